@@ -1,0 +1,16 @@
+"""Optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+from pyomo_ddro.errors import DDROError
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise DDROError(
+            f"This needs {package}, from pyomo-ddro's '{extra}' extra. Run: pip install {package}"
+        ) from error

@@ -1,0 +1,64 @@
+"""Solve a linear Program, with or without integers, by the HiGHS that SciPy carries."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from pyomo_ddro.ipopt.library import Outcome
+from pyomo_ddro.ipopt.program import Program
+
+_CONDITIONS = {0: "optimal", 1: "maxTimeLimit", 2: "infeasible", 3: "unbounded"}
+# HiGHS's tolerances are absolute, so a larger objective makes them finer.
+_MAGNIFY = 1e3
+
+
+def run_highs(program: Program, options: Mapping[str, Any], tee: bool = False) -> Outcome:
+    variables, rows = program.variables, program.constraints
+    matrix = program.rows[:, variables]
+    constant = program.rows[:, [0]].toarray().ravel()
+    lower, upper = program.lower - constant, program.upper - constant
+    equal = rows[lower[rows] == upper[rows]]
+    below, above = (np.setdiff1d(rows[np.isfinite(b[rows])], equal) for b in (upper, lower))
+    integer = program.columns.integer[variables]
+    settings = {
+        "disp": tee,
+        "primal_feasibility_tolerance": 1e-9,
+        "dual_feasibility_tolerance": 1e-8,
+    }
+    if integer.any():
+        settings |= {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
+
+    def attempt(objective: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Unrecognized options")  # SciPy passes them on
+            return optimize.linprog(
+                objective,
+                A_ub=sparse.vstack([matrix[below], -matrix[above]]),
+                b_ub=np.concatenate([upper[below], -lower[above]]),
+                A_eq=matrix[equal],
+                b_eq=upper[equal],
+                bounds=np.column_stack([program.columns.lower, program.columns.upper])[variables],
+                integrality=integer,
+                options=settings | dict(options),
+            )
+
+    result = attempt(_MAGNIFY * matrix[[0]].toarray().ravel())
+    condition = _CONDITIONS.get(result.status, "solverFailure")
+    if "unbounded or infeasible" in result.message:
+        is_feasible = attempt(np.zeros(len(variables))).status == 0
+        condition = "unbounded" if is_feasible else "infeasible"
+    if condition != "optimal":
+        return Outcome(condition, f"HiGHS: {result.message}")
+    multipliers = None
+    if not integer.any():
+        multipliers = np.zeros(len(lower))
+        prices = result.ineqlin.marginals / _MAGNIFY
+        multipliers[0], multipliers[equal] = 1, -result.eqlin.marginals / _MAGNIFY
+        multipliers[below] -= prices[: len(below)]
+        multipliers[above] += prices[len(below) :]
+    return Outcome(condition, "HiGHS: optimal", result.x, multipliers, iterations=result.nit)

@@ -1,0 +1,64 @@
+"""Solve a well-scaled Program to high precision, and measure how near a point is to optimal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddro.arrays import Array
+from pyomo_ddro.ipopt.derivatives import Derivatives
+from pyomo_ddro.ipopt.highs import run_highs
+from pyomo_ddro.ipopt.library import Outcome, run
+from pyomo_ddro.ipopt.program import Program
+
+ADAPTIVE = {"mu_strategy": "adaptive"}
+MONOTONE = {"mu_strategy": "monotone"}
+
+
+def run_precisely(
+    program: Program, derivatives: Derivatives, options: Mapping[str, Any], tee: bool = False
+) -> Outcome:
+    # An interior-point method stops about (number of inequalities) × μ above the optimum.
+    complementarity = 1e-8 / (len(program.variables) + len(program.constraints))
+    precise = {
+        "tol": 1e-9,
+        "compl_inf_tol": complementarity,
+        "mu_min": complementarity / 10,
+        "acceptable_tol": 1e-8,
+        "acceptable_compl_inf_tol": 10 * complementarity,
+        "acceptable_iter": 5,
+        "bound_relax_factor": 0,
+        "max_iter": 500,
+    }
+    return run(program, derivatives, precise | dict(options), tee)
+
+
+def solve_by_each_method(program: Program) -> Iterator[Outcome]:
+    """Outcomes from the likeliest method to the least, for a caller that checks them."""
+    program.columns.start[:] = np.nan_to_num(program.columns.start)
+    if not program.used_families:
+        yield run_highs(program, {})
+    derivatives = Derivatives(program)
+    for options in (ADAPTIVE, MONOTONE):
+        yield run_precisely(program, derivatives, options)
+
+
+def optimality_gap(program: Program, derivatives: Derivatives, x: Array, y: Array) -> float:
+    """How much the objective could still move, to first order, by the multipliers `y`.
+
+    It adds each row's multiplier times its distance from the bound that the multiplier claims,
+    and each variable's reduced cost times the room it has to follow that cost. For a convex
+    program it bounds the true gap, if the optimum is within one unit (or |x|) of each variable.
+    """
+    point, variables, rows = program.point(x), program.variables, program.constraints
+    reduced = derivatives.jacobian_matrix(point).T @ y
+    room = np.where(
+        reduced > 0, x - program.columns.lower[variables], program.columns.upper[variables] - x
+    )
+    value = (program.rows @ point)[rows]
+    slack = np.where(y[rows] > 0, program.upper[rows] - value, value - program.lower[rows])
+    gap = abs(reduced) @ np.minimum(abs(room), np.maximum(1, abs(x)))
+    gap += abs(y[rows]) @ np.minimum(abs(slack), np.maximum(1, abs(value)))
+    return float(gap) if np.isfinite(gap) else np.inf

@@ -1,0 +1,180 @@
+"""A nonlinear program as sparse matrices.
+
+Everything is linear in one vector of *columns*. Column 0 is the constant 1, and each other
+column is a variable or the output of a nonlinear kernel whose inputs are affine in the variables.
+So substituting, scaling or averaging functions is a matrix product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddro.arrays import Array, Indices, Mask, Sparse
+
+
+class Kernel(Protocol):
+    """A vectorised function with exact derivatives, given as values on fixed patterns."""
+
+    jacobian_pattern: tuple[Indices, Indices]  # (output, input)
+    hessian_pattern: tuple[Indices, Indices] | None  # one triangle; None if not known
+
+    def values(self, inputs: Array) -> Array: ...
+
+    def jacobian(self, inputs: Array) -> Array: ...
+
+    def hessian(self, inputs: Array, weights: Array) -> Array:
+        """Second derivatives of `weights @ values`."""
+
+    def expressions(self, inputs: Sequence[Any]) -> list[Any]:
+        """The outputs as Pyomo expressions, for solvers that need algebra."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """Columns defined by `point[columns] = kernel(inputs @ point)`."""
+
+    kernel: Kernel
+    columns: Indices
+    inputs: Sparse
+
+    def inputs_at(self, point: Array) -> Array:
+        return self.inputs @ point[: self.inputs.shape[1]]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Starting values, bounds and integrality. They mean nothing for a kernel's columns."""
+
+    start: Array
+    lower: Array
+    upper: Array
+    integer: Mask
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def __add__(self, other: Columns) -> Columns:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Columns(*(np.concatenate(pair) for pair in pairs))
+
+    @classmethod
+    def free(cls, count: int) -> Columns:
+        unbounded = np.full(count, np.inf)
+        return cls(np.zeros(count), -unbounded, unbounded, np.zeros(count, dtype=bool))
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `rows[0] @ point` subject to `lower <= rows @ point <= upper`."""
+
+    rows: Sparse
+    lower: Array
+    upper: Array
+    columns: Columns
+    families: tuple[Family, ...]
+
+    @cached_property
+    def used_families(self) -> list[Family]:
+        used = used_columns(self.rows, len(self.columns))
+        return [family for family in self.families if used[family.columns].any()]
+
+    @cached_property
+    def variables(self) -> Indices:
+        """The columns that a solver chooses."""
+        used = used_columns(self.rows, len(self.columns))
+        for family in self.used_families:
+            used |= used_columns(family.inputs, len(used))
+            used[family.columns] = False
+        used[0] = False
+        return np.flatnonzero(used)
+
+    @cached_property
+    def constraints(self) -> Indices:
+        """The rows below the objective that depend on a variable."""
+        return np.setdiff1d(np.flatnonzero(np.diff(self.rows[:, 1:].indptr)), [0])
+
+    def broken_constant_row(self) -> int | None:
+        """A row with no variable that is outside its bounds, which makes the program infeasible."""
+        value = self.rows[:, [0]].toarray().ravel()
+        slack = 1e-9 * np.maximum(1, abs(value))
+        broken = ~((self.lower - slack <= value) & (value <= self.upper + slack))
+        broken[0] = broken[self.constraints] = False
+        return int(broken.argmax()) if broken.any() else None
+
+    def point(self, x: Array) -> Array:
+        """All columns, given the variables."""
+        point = self.columns.start.copy()
+        point[self.variables] = x
+        return complete(point, self.used_families)
+
+    def scaled(self, row_units: Array, column_units: Array) -> Program:
+        """The same program in other units, with the rows' constants moved to their bounds."""
+        constant = self.rows[:, [0]].toarray().ravel()
+        rows = scale(self.rows, 1 / row_units, np.concatenate([[0], column_units[1:]]))
+        rows.eliminate_zeros()
+        old = self.columns
+        start, lower, upper = np.array([old.start, old.lower, old.upper]) / column_units
+        return Program(
+            rows,
+            (self.lower - constant) / row_units,
+            (self.upper - constant) / row_units,
+            Columns(start, lower, upper, old.integer),
+            tuple(
+                replace(family, inputs=scale(family.inputs, None, column_units))
+                for family in self.used_families
+            ),
+        )
+
+
+def complete(point: Array, families: Sequence[Family]) -> Array:
+    """Fill in the kernels' columns of `point`, in place."""
+    for family in families:
+        point[family.columns] = family.kernel.values(family.inputs_at(point))
+    return point
+
+
+def used_columns(matrix: Sparse, width: int) -> Mask:
+    used = np.zeros(width, dtype=bool)
+    used[matrix.indices] = True
+    return used
+
+
+def widen(matrix: Sparse, width: int) -> Sparse:
+    """The same rows, after more columns were declared."""
+    return sparse.csr_array(
+        (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width)
+    )
+
+
+def stack(matrices: Sequence[Sparse], width: int) -> Sparse:
+    return sparse.vstack([widen(matrix, width) for matrix in matrices], format="csr")
+
+
+def scale(matrix: Sparse, row_factors: Array | Mask | None, column_factors: Array | None) -> Sparse:
+    scaled = matrix.copy()
+    if row_factors is not None:
+        scaled.data *= np.repeat(row_factors, np.diff(matrix.indptr))
+    if column_factors is not None:
+        scaled.data *= column_factors[matrix.indices]
+    return scaled
+
+
+def selector(columns: Indices | Sequence[int], width: int) -> Sparse:
+    """Rows that each read one column."""
+    count = len(columns)
+    return sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, width))
+
+
+def substitute(matrix: Sparse, columns: Indices | Sequence[int], definitions: Sparse) -> Sparse:
+    """Replace each of `columns` by its row of `definitions`."""
+    width = max(matrix.shape[1], definitions.shape[1])
+    matrix = widen(matrix, width)
+    kept = np.ones(width)
+    kept[columns] = 0
+    return scale(matrix, None, kept) + matrix[:, columns] @ widen(definitions, width)
