@@ -1,0 +1,224 @@
+"""What every ambiguity set offers."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ddro.arrays import Array, Indices
+from pyomo_ddro.balls.params import guard, is_mutable, nonnegative, number_or_param
+from pyomo_ddro.balls.reference import Reference
+from pyomo_ddro.balls.shortcuts import Restriction, Smoothing
+from pyomo_ddro.errors import InputError
+
+# The floor for a variable that divides. It clears the 1e-8 by which IPOPT relaxes bounds.
+POSITIVE = 2e-8
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase:
+    """The largest mean cost over a ball, and a distribution that attains it.
+
+    `duals` holds the optimal values of the dual's variables, by name.
+    """
+
+    value: float
+    distribution: Array
+    duals: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+
+class Ball(ABC):
+    """A set of distributions over the scenarios. Balls are immutable, and `a & b` intersects them.
+
+    A new ball defines `maximize`, `dual` and `violation`. It inherits `radius`, which may be
+    a mutable Param in `dual` and is a float everywhere else.
+    """
+
+    forms: ClassVar[tuple[str, ...]] = ("smooth",)
+    #: Whether weight can move onto a scenario of reference probability 0. If it cannot,
+    #: `maximize` never sees such a scenario.
+    extends_support: ClassVar[bool] = False
+    radius: Any = None
+
+    def __init__(self, radius: Any) -> None:
+        what = f"The radius of {type(self).__name__}"
+        radius = number_or_param(radius, what)
+        if not is_mutable(radius):
+            nonnegative(radius, what)
+        self.radius = radius
+
+    def worst_case(self, costs: Any, reference: Any = None) -> WorstCase:
+        """Solve the inner problem on numbers. `reference` is uniform by default."""
+        try:
+            values = np.asarray(costs, dtype=float)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+            raise InputError(
+                "The costs must be a flat sequence of finite numbers, one for each scenario, "
+                "with at least one scenario."
+            )
+        if isinstance(reference, Mapping):
+            raise InputError("The reference must be a sequence here, in the order of the costs.")
+        labels = range(len(values))
+        ball = self.for_scenarios(labels).current()
+        return ball.solve_inner(values, Reference(reference, labels).probabilities())
+
+    @abstractmethod
+    def maximize(self, costs: Array, reference: Array) -> WorstCase:
+        """The exact inner solution, for checked input and a positive radius."""
+
+    @abstractmethod
+    def dual(self, block: Any, costs: Mapping[Any, Any], reference: Reference, form: str) -> Any:
+        """Put the dual's variables and constraints on `block`, and return its objective.
+
+        `costs` are keyed by `block.scenarios`, scaled to vary by about 1, and must appear linearly.
+        """
+
+    @abstractmethod
+    def violation(self, distribution: Array, reference: Array) -> float:
+        """How far a distribution is outside the ball; at most 0 inside."""
+
+    def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
+        """What the radius means for these costs, in words."""
+        return f"worst mean over {self!r}"
+
+    def __and__(self, other: Ball) -> Ball:
+        from pyomo_ddro.balls.intersection import Intersection  # which builds on this module
+
+        return Intersection(self, other) if isinstance(other, Ball) else NotImplemented
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise dataclasses.FrozenInstanceError("A ball is immutable; make a new one.")
+        super().__setattr__(name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and _key(vars(self)) == _key(vars(other))
+
+    def __hash__(self) -> int:
+        return hash((type(self), _key(vars(self))))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({shown(self.radius)})"
+
+    # The rest is how the other layers drive a ball, and is not part of the public API.
+
+    def changed(self, **attributes: Any) -> Self:
+        ball = copy.copy(self)
+        vars(ball).update(attributes)
+        return ball
+
+    def for_scenarios(self, labels: Sequence[Any]) -> Self:
+        """The ball, checked against these scenarios and with any labels resolved."""
+        return self
+
+    def current(self) -> Self:
+        """The ball with each Param replaced by its value now."""
+        if self.radius is None or not is_mutable(self.radius):
+            return self
+        return self.changed(radius=nonnegative(self.radius, f"The radius of {self!r}"))
+
+    def shrinks_to_reference(self) -> bool:
+        """Whether radius 0 leaves the reference alone, which needs no dual."""
+        return self.radius is not None
+
+    def is_point(self) -> bool:
+        return self.shrinks_to_reference() and not is_mutable(self.radius) and self.radius == 0
+
+    def solve_inner(self, costs: Array, reference: Array) -> WorstCase:
+        if self.is_point():
+            return WorstCase(float(reference @ costs), reference.copy())
+        if self.extends_support or reference.all():
+            return self.maximize(costs, reference)
+        kept = reference > 0
+        worst, distribution = self.maximize(costs[kept], reference[kept]), np.zeros(len(costs))
+        distribution[kept] = worst.distribution
+        return dataclasses.replace(worst, distribution=distribution)
+
+    def attach(self, block: Any, costs: Mapping[Any, Any], reference: Reference, form: str) -> Any:
+        """`dual`, after the cases that every ball treats alike."""
+        if self.is_point():
+            return reference.mean(costs.values())
+        if not self.extends_support and reference.params is None:
+            probabilities = reference.probabilities()
+            if not probabilities.all():
+                costs = {s: costs[s] for s, p in zip(costs, probabilities, strict=True) if p}
+                reference = Reference(probabilities[probabilities > 0], list(costs))
+        block.scenarios = pyo.Set(initialize=list(costs), dimen=None)
+        if self.radius is None or not is_mutable(self.radius):
+            return self.dual(block, costs, reference, form)
+        block.radius_is_nonnegative = pyo.Constraint(expr=guard(self.radius))
+        if not self.shrinks_to_reference():
+            return self.dual(block, costs, reference, form)
+        # At radius 0 a dual has no finite minimiser. So there the mean takes over, and the dual
+        # is given radius 1 and costs of 0, which it values at 0.
+        robust = pyo.Expr_if(self.radius > 0, 1, 0)
+        ball = self.changed(radius=pyo.Expr_if(self.radius > 0, self.radius, 1))
+        dual = ball.dual(block, {s: robust * cost for s, cost in costs.items()}, reference, form)
+        return dual + (1 - robust) * reference.mean(costs.values())
+
+    def start(self, block: Any, costs: Mapping[Any, float], reference: Array) -> None:
+        """Set the variables that `attach` made to their optimal values for these costs."""
+        if self.is_point():
+            return
+        ball, values = self.current(), np.fromiter(costs.values(), float, len(costs))
+        if ball.is_point():
+            ball, values = ball.changed(radius=1.0), 0 * values
+        labels = [s for s, p in zip(costs, reference, strict=True) if p or self.extends_support]
+        for name, optimum in ball.solve_inner(values, reference).duals.items():
+            variable = block.component(name)
+            if variable is None:
+                continue  # it belongs to another form
+            if np.ndim(optimum) == 0:
+                for member in variable.values():
+                    member.set_value(float(optimum), skip_validation=True)
+            else:
+                keys = labels if variable.index_set() is block.scenarios else variable.keys()
+                for key, value in zip(keys, np.asarray(optimum).tolist(), strict=True):
+                    variable[key].set_value(value, skip_validation=True)
+
+    def smooth(self, costs: Array, reference: Array, width: float) -> Smoothing | None:
+        """The worst case with its kinks rounded over `width`, if the ball knows how."""
+        return None
+
+    def groups(self, costs: Array, reference: Array, size: int) -> Indices | None:
+        """Scenarios that can merge without changing the worst case near these costs.
+
+        About `size` scenarios stay apart at each place where their order matters.
+        """
+        return None
+
+    def restrict(
+        self, costs: Array, reference: Array, previous: Restriction | None
+    ) -> Restriction | None:
+        """A part of the ball with a smaller dual, exact at these costs and holding `previous`."""
+        return None
+
+
+def for_each(block: Any, relation: Callable[[Any], Any]) -> Any:
+    """One constraint for each scenario, whose label arrives whole even if it is a tuple."""
+    return pyo.Constraint(block.scenarios, rule={i: relation(i) for i in block.scenarios})
+
+
+def shown(quantity: Any) -> str:
+    return str(quantity) if is_mutable(quantity) else f"{quantity:g}"
+
+
+def _key(value: Any) -> Any:
+    if isinstance(value, dict):
+        return _key(tuple(value.values()))
+    if isinstance(value, tuple):
+        return tuple(map(_key, value))
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    if hasattr(value, "tocoo"):
+        return value.shape, _key((value.data, value.indices, value.indptr))
+    return value if isinstance(value, float | Ball) else id(value)

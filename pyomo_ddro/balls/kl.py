@@ -1,0 +1,109 @@
+"""The Kullback–Leibler ball, whose worst case is the entropic value at risk."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ddro.arrays import Array
+from pyomo_ddro.balls.base import POSITIVE, Ball, WorstCase, for_each
+from pyomo_ddro.balls.params import smaller
+from pyomo_ddro.balls.reference import Reference
+from pyomo_ddro.balls.shortcuts import Smoothing
+from pyomo_ddro.balls.stats import chi_square
+
+
+class KLBall(Ball):
+    """Distributions q with Σ qᵢ log(qᵢ/pᵢ) ≤ radius, in nats.
+
+    >>> KLBall(math.log(2)).worst_case([1, 3]).value  # reaches the distribution (0, 1)
+    3.0
+    """
+
+    @classmethod
+    def from_confidence(cls, level: float, samples: int, outcomes: int | None = None) -> Self:
+        """As `L2Ball.from_confidence`: near the reference, KL is half the χ² distance."""
+        return cls(chi_square(level, samples, outcomes) / 2)
+
+    def maximize(self, costs: Array, reference: Array) -> WorstCase:
+        """The ratios are exp((J − s) / λ), with the λ that reaches the edge of the ball."""
+        distribution, s, temperature = self._tilt(costs, reference)
+        stretch = _stretch(self._capped(reference.min()))
+        duals = {"threshold": s, "excess": costs - s}
+        duals["multiplier"] = max(temperature * stretch, POSITIVE)
+        return WorstCase(float(distribution @ costs), distribution, duals)
+
+    def dual(self, block: Any, costs: Mapping[Any, Any], reference: Reference, form: str) -> Any:
+        """min s + λ (d − 1) + E[λ exp(w/λ)]  s.t.  J − s ≤ w ≤ λ (1 − log min p), λ > 0.
+
+        No ratio exceeds 1 / min p, so the upper limit cuts nothing off; it stops exp overflowing.
+        """
+        radius = self._capped(reference.smallest)
+        stretch, limit = _stretch(radius), 1 - pyo.log(reference.smallest)
+        s = block.threshold = pyo.Var()
+        multiplier = block.multiplier = pyo.Var(bounds=(POSITIVE, None))
+        excess = block.excess = pyo.Var(block.scenarios)
+        block.covers = for_each(block, lambda i: costs[i] <= s + excess[i])
+        block.no_overflow = for_each(block, lambda i: stretch * excess[i] <= limit * multiplier)
+        tilts = (multiplier * pyo.exp(stretch * w / multiplier) for w in excess.values())
+        return s + ((radius - 1) * multiplier + reference.mean(tilts)) / stretch
+
+    def violation(self, distribution: Array, reference: Array) -> float:
+        kept = (reference > 0) & (distribution > 0)
+        divergence = distribution[kept] @ np.log(distribution[kept] / reference[kept])
+        return max(divergence - self.radius, distribution[reference == 0].sum())
+
+    def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
+        if self.radius >= -math.log(reference[reference > 0].min()):
+            return "the worst scenario"
+        return f"entropic value at risk at {-100 * math.expm1(-self.radius):.6g} %"
+
+    def smooth(self, costs: Array, reference: Array, width: float) -> Smoothing:
+        distribution, _, temperature = self._tilt(costs, reference)
+        curvature = distribution / (temperature or math.inf)
+        return Smoothing(float(distribution @ costs), distribution, curvature, is_exact=True)
+
+    def _capped(self, smallest: Any) -> Any:
+        """No larger than it takes to hold every distribution, with room to spare."""
+        return smaller(self.radius, 1 - pyo.log(smallest))
+
+    def _tilt(self, costs: Array, reference: Array) -> tuple[Array, float, float]:
+        """The worst distribution, with the s and λ of the dual."""
+        from scipy.optimize import brentq
+
+        top = costs[reference > 0].max()
+        drop = np.where(reference > 0, costs - top, 0.0)
+
+        def tilted(log_rate: float) -> tuple[Array, float]:
+            exponent = math.exp(log_rate) * drop
+            weights = reference * np.exp(exponent)
+            total = weights.sum()
+            # Near rate 0 the total is near 1, and its logarithm needs the digits that 1 hides.
+            log_total = math.log1p(reference @ np.expm1(exponent)) if total > 0.9 else None
+            return weights / total, math.log(total) if log_total is None else log_total
+
+        def outside(log_rate: float) -> float:
+            distribution, log_total = tilted(log_rate)
+            return math.exp(log_rate) * (distribution @ drop) - log_total - self.radius
+
+        peak = np.where(drop == 0, reference, 0.0)
+        if not drop.any() or self.radius >= -math.log(peak.sum()) - 1e-13:
+            return peak / peak.sum(), top, 0.0
+        # Hoeffding's lemma puts this rate inside the ball.
+        low = math.log(math.sqrt(self.radius) / -drop.min())
+        high = low + 2
+        while outside(high) < 0 and high < 700:
+            low, high = high, high + 2
+        log_rate = brentq(outside, low, high, xtol=1e-14) if outside(low) < 0 else low
+        distribution, log_total = tilted(log_rate)
+        temperature = math.exp(-log_rate)
+        return distribution, top + temperature * log_total, temperature
+
+
+def _stretch(radius: Any) -> Any:
+    """The variable is λ sqrt(d), which stays near the costs' spread as the radius shrinks."""
+    return radius**0.5
