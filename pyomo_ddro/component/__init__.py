@@ -1,0 +1,1 @@
+"""The Expectation component, its costs and its report."""

@@ -1,0 +1,69 @@
+"""Evaluate Pyomo expressions with every Expectation exact, dualized or not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, value
+
+from pyomo_ddro.arrays import Array
+from pyomo_ddro.component.node import UndualizedExpectation
+from pyomo_ddro.errors import InputError
+
+EVALUATION_ERRORS = (ArithmeticError, ValueError, TypeError)
+
+
+def node_behind(expression: Any) -> UndualizedExpectation | None:
+    """The node, for a node or for an Expectation component; otherwise None."""
+    node = getattr(expression, "_node", expression)
+    return node if node.__class__ is UndualizedExpectation else None
+
+
+def _present_value(variable: Any) -> float:
+    if variable.value is None:
+        raise InputError(f"variable '{variable.name}' has no value")
+    return float(variable.value)
+
+
+class Evaluator:
+    """Evaluates at the point that `read` gives, one variable at a time."""
+
+    def __init__(self, read: Callable[[Any], float] = _present_value) -> None:
+        self._read = read
+        self._known: dict[int, float] = {}  # variables and named expressions, by id
+
+    def costs(self, node: UndualizedExpectation) -> Array:
+        return node.costs([self.value(operand) for operand in node.operands])
+
+    def value(self, node: Any) -> float:
+        if node.__class__ in native_types:
+            return node
+        if node.__class__ is LinearExpression:
+            return self._linear(node.args)
+        if id(node) in self._known:
+            return self._known[id(node)]
+        if node.is_variable_type():
+            result = self._read(node)
+        elif not node.is_expression_type():
+            return value(node)
+        elif node.is_named_expression_type():
+            exact = node_behind(node)
+            result = self.value(node.args[0] if exact is None else exact)
+        else:
+            return node._apply_operation([self.value(arg) for arg in node.args])
+        self._known[id(node)] = result
+        return result
+
+    def _linear(self, args: Sequence[Any]) -> float:
+        total, known = 0.0, self._known.get
+        for arg in args:
+            if arg.__class__ is MonomialTermExpression:
+                coefficient, variable = arg.args
+                x = known(id(variable))
+                if x is not None and coefficient.__class__ in native_types:
+                    total += coefficient * x
+                    continue
+            total += self.value(arg)
+        return total

@@ -1,0 +1,112 @@
+"""The node that stands for a worst-case mean in a Pyomo expression, until it is dualized."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.units_container import PintUnitExtractionVisitor
+from pyomo.core.expr import SumExpression
+from pyomo.core.expr.numeric_expr import NumericExpression
+from pyomo.repn import ampl, linear, quadratic
+
+from pyomo_ddro.arrays import Array
+from pyomo_ddro.balls.base import Ball
+from pyomo_ddro.balls.reference import Reference
+from pyomo_ddro.component.affine import AffineCosts
+from pyomo_ddro.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """All of an Expectation but the expressions that it is taken over."""
+
+    owner: Any  # the component that declared it
+    labels: Sequence[Any]
+    ball: Ball
+    reference: Reference
+    sign: int  # 1 for costs, -1 for rewards
+    affine: AffineCosts | None
+
+    def current(self) -> tuple[Ball, Array]:
+        """The ball and the reference at their Params' present values."""
+        try:
+            return self.ball.current(), self.reference.probabilities()
+        except InputError as error:
+            raise InputError(f"Expectation '{self.owner.name}': {error}") from None
+
+
+class UndualizedExpectation(NumericExpression):
+    """Evaluates exactly, and no solver can write it.
+
+    Its children are the costs (or the x of AffineCosts), so that other transformations can
+    substitute into them. The class name is all that some solvers' errors show.
+    """
+
+    __slots__ = ("definition", "operands", "saddle")
+    PRECEDENCE = None
+
+    def __init__(self, operands: Sequence[Any], definition: Definition) -> None:
+        self.operands = tuple(operands)
+        self.definition = definition
+        self.saddle: Any = None  # the Report that the last solve() left
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self.operands
+
+    def arg(self, i: int) -> Any:
+        return self.operands[i]
+
+    def nargs(self) -> int:
+        return len(self.operands)
+
+    def getname(self, *args: Any, **kwds: Any) -> str:
+        return "worst_case_mean"
+
+    def create_node_with_local_data(self, args: Sequence[Any], classtype: Any = None) -> Any:
+        return UndualizedExpectation(args, self.definition)
+
+    def cost_expressions(self) -> Sequence[Any]:
+        affine = self.definition.affine
+        return self.operands if affine is None else affine.expressions(self.operands)
+
+    def costs(self, operand_values: Sequence[float]) -> Array:
+        values, affine = np.array(operand_values, dtype=float), self.definition.affine
+        return values if affine is None else affine.at(values)
+
+    def refusal(self) -> InputError:
+        return InputError(
+            f"Expectation '{self.definition.owner.name}' has not been transformed. Call "
+            "pyomo_ddro.solve(model), or apply TransformationFactory('ddro.dualize') first."
+        )
+
+    def _apply_operation(self, result: Sequence[float]) -> float:
+        (ball, reference), sign = self.definition.current(), self.definition.sign
+        costs = self.costs(result)
+        if not np.isfinite(costs).all():
+            return np.nan
+        return sign * ball.solve_inner(sign * costs, reference).value
+
+    def _to_string(self, values: Sequence[str], verbose: bool, smap: Any) -> str:
+        shown = ", ".join(values if len(values) <= 4 else [*values[:2], "...", values[-1]])
+        costs = f"[{shown}]" if self.definition.affine is None else f"A @ [{shown}] + b"
+        return f"worst_case_mean({costs}, {self.definition.ball!r})"
+
+
+def _refuse(_visitor: Any, node: UndualizedExpectation, *_: Any) -> None:
+    raise node.refusal()
+
+
+# Pyomo's writers would otherwise call an unknown node a bug in Pyomo.
+for _handlers in (
+    getattr(ampl, "_operator_handles", {}),
+    getattr(linear.LinearRepnVisitor, "exit_node_dispatcher", {}),
+    getattr(quadratic.QuadraticRepnVisitor, "exit_node_dispatcher", {}),
+):
+    _handlers[UndualizedExpectation] = _refuse
+
+_unit_rules = PintUnitExtractionVisitor.node_type_method_map
+_unit_rules[UndualizedExpectation] = _unit_rules[SumExpression]
