@@ -1,0 +1,1 @@
+"""ddro.dualize: find the Expectations, check their use, attach their duals."""

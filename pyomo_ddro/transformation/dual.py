@@ -1,0 +1,134 @@
+"""Build one Expectation's dual as a Block, scaled and started from the exact inner solution."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import NPV_MinExpression
+
+from pyomo_ddro.arrays import Array
+from pyomo_ddro.balls.params import guard
+from pyomo_ddro.balls.stats import mean_and_std
+from pyomo_ddro.component.evaluate import EVALUATION_ERRORS, Evaluator
+from pyomo_ddro.component.node import Definition, UndualizedExpectation
+from pyomo_ddro.errors import InputError
+
+
+@dataclass(eq=False)
+class Dual:
+    """The block is the dual for the costs (sign × quantity − shift) / scale."""
+
+    block: Any
+    definition: Definition
+    shift: float
+    scale: float
+    value: Any = None  # the expression that takes the Expectation's place
+
+    def tighten(self, costs: Array) -> None:
+        """Set the dual's variables so that it equals the worst case of these signed costs."""
+        definition = self.definition
+        scaled = ((costs - self.shift) / self.scale).tolist()
+        by_label = dict(zip(definition.labels, scaled, strict=True))
+        definition.ball.start(self.block, by_label, definition.reference.probabilities())
+
+
+def require_form(definition: Definition, form: str) -> None:
+    forms = definition.ball.forms
+    if form not in forms:
+        raise InputError(
+            f"Expectation '{definition.owner.name}': {definition.ball!r} has no {form} form. Use "
+            f"form={' or '.join(map(repr, forms))}, or a ball that has one, such as "
+            "DensityRatioBall."
+        )
+
+
+def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]) -> Dual:
+    """The dual, on a block that is not yet part of the model."""
+    definition = node.definition
+    require_form(definition, form)
+    _, reference = definition.current()
+    start = _costs_at(node, _start_value)
+    dual = Dual(pyo.Block(concrete=True), definition, *_shift_and_scale(node, start, reference))
+
+    expressions = node.cost_expressions()
+    unit = definition.sign * dual.scale * _physical_unit(expressions)
+    shift = dual.shift / dual.scale
+    if not (isinstance(unit, float) and unit == 1):
+        expressions = [cost / unit for cost in expressions]
+    if shift:
+        expressions = [cost - shift for cost in expressions]
+    costs = dict(zip(definition.labels, expressions, strict=True))
+    try:
+        objective = definition.ball.attach(dual.block, costs, definition.reference, form)
+        dual.tighten(np.full(len(reference), dual.shift) if start is None else start)
+    except InputError as error:
+        raise InputError(f"Expectation '{definition.owner.name}': {error}") from None
+    dual.value = unit * (objective + shift)
+    for variable in dual.block.component_data_objects(pyo.Var):
+        if variable.value is None:  # its scenario has probability 0 for now
+            variable.set_value(1, skip_validation=True)
+
+    if definition.reference.params is not None:
+        conditions = [*conditions, NPV_MinExpression(tuple(definition.reference.params))]
+    if conditions:
+        dual.block.params_keep_their_sign = pyo.ConstraintList()
+        for condition in conditions:
+            dual.block.params_keep_their_sign.add(guard(condition))
+    return dual
+
+
+def _costs_at(node: UndualizedExpectation, read: Any) -> Array | None:
+    try:
+        with np.errstate(all="ignore"):
+            costs = node.definition.sign * Evaluator(read).costs(node)
+    except EVALUATION_ERRORS:
+        return None
+    return costs if np.isfinite(costs).all() else None
+
+
+def _start_value(variable: Any) -> float:
+    """Where a solver starts: a variable with no value is at 0, or its nearest bound."""
+    if variable.value is not None:
+        return float(variable.value)
+    lower, upper = variable.bounds
+    return min(max(0, 0 if lower is None else lower), math.inf if upper is None else upper)
+
+
+def _shift_and_scale(
+    node: UndualizedExpectation, start: Array | None, reference: Array
+) -> tuple[float, float]:
+    """Round numbers near the costs' level and spread, since solvers' tolerances are absolute."""
+    mean, spread = (0.0, 0.0) if start is None else mean_and_std(start, reference)
+    if spread <= 1e-6 * abs(mean):  # all equal or undefined at the start, so look nearby
+        generator = random.Random(0)
+
+        def nearby(variable: Any) -> float:
+            here, (lower, upper) = _start_value(variable), variable.bounds
+            up = 1 if upper is None else min(1, upper - here)
+            down = 1 if lower is None else min(1, here - lower)
+            step = generator.uniform(0.1, 0.9) * (up if up >= down else -down)
+            return here if variable.fixed else here + step
+
+        if (moved := _costs_at(node, nearby)) is not None:
+            level, varied = mean_and_std(moved, reference)
+            spread = varied if varied > 1e-12 * abs(level) else abs(level - mean)
+    if spread <= 1e-12 * abs(mean):
+        spread = abs(mean) or 1.0
+    digits = round(math.log10(spread))
+    return (round(mean, -digits) if abs(mean) > 30 * spread else 0.0), 10.0**digits
+
+
+def _physical_unit(costs: Sequence[Any]) -> Any:
+    """The costs' unit, so that the dual's variables need none. 1 unless units are in use."""
+    if pyo.units._pint_registry is not None:
+        for cost in costs:
+            if not isinstance(cost, float):
+                unit = pyo.units.get_units(cost)
+                return 1 if unit is None or str(unit) == "dimensionless" else unit
+    return 1

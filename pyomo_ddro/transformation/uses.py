@@ -1,0 +1,169 @@
+"""Find where a model uses its Expectations, and in which direction each use pushes them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyomo.core.expr as pyomo_math
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+
+from pyomo_ddro.component.evaluate import node_behind
+from pyomo_ddro.component.expectation import BLOCK_TYPES, expectations
+from pyomo_ddro.component.node import UndualizedExpectation
+
+_INCREASING = {"exp", "log", "log10", "sqrt", "sinh", "tanh", "asin", "atan", "asinh", "acosh"}
+_INCREASING |= {"atanh", "ceil", "floor"}
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """How an expression moves with a part of it.
+
+    `weight` is a number or an expression of Params, and None if not even its sign is known. It is
+    the derivative itself if `is_linear`, and otherwise only has its sign.
+    """
+
+    weight: Any = 1
+    is_linear: bool = True
+
+    def times(self, factor: Any) -> Slope:
+        unknown = self.weight is None or factor is None
+        return replace(self, weight=None if unknown else self.weight * factor)
+
+    def bent(self, sign: Any) -> Slope:
+        return replace(self.times(sign), is_linear=False)
+
+
+def roots(model: Any) -> Iterator[Any]:
+    """The active objectives and constraints, but for those inside duals."""
+    duals = {id(member.dual_block) for member in expectations(model.model())}
+
+    def below(block: Any) -> Iterator[Any]:
+        kinds = (pyo.Objective, pyo.Constraint, pyo.LogicalConstraint)
+        yield from block.component_data_objects(kinds, active=True, descend_into=False)
+        for child in block.component_data_objects(BLOCK_TYPES, active=True, descend_into=False):
+            if id(child) not in duals:
+                yield from below(child)
+
+    return below(model)
+
+
+class UseFinder:
+    """Follows every path from an expression down to an Expectation."""
+
+    def __init__(self) -> None:
+        self._holds: dict[int, tuple[Any, bool]] = {}  # keeps each expression, so ids stay unique
+
+    def holds(self, expression: Any) -> bool:
+        """Whether there is an Expectation in it."""
+        kind = expression.__class__
+        if kind in native_types or kind is pyomo_math.LinearExpression:
+            return False
+        if not expression.is_expression_type():
+            return False
+        if node_behind(expression) is not None:
+            return True
+        if id(expression) not in self._holds:
+            self._holds[id(expression)] = expression, any(map(self.holds, expression.args))
+        return self._holds[id(expression)][1]
+
+    def paths(self, expression: Any, slope: Slope) -> Iterator[tuple[UndualizedExpectation, Slope]]:
+        """Each Expectation with the slope on each path to it, inner ones first."""
+        node = node_behind(expression)
+        expression = expression if node is None else node
+        if node is not None or self.holds(expression):
+            for position, arg in enumerate(expression.args):
+                if self.holds(arg):
+                    yield from self.paths(arg, self._through(expression, position, slope))
+        if node is not None:
+            yield node, slope
+
+    def _through(self, parent: Any, position: int, slope: Slope) -> Slope:
+        """The slope after one more step, from `parent` to its child at `position`."""
+        args = parent.args
+        if isinstance(parent, pyomo_math.SumExpression) or parent.is_named_expression_type():
+            return slope
+        if isinstance(parent, pyomo_math.NegationExpression):
+            return slope.times(-1)
+        if isinstance(parent, pyomo_math.ProductExpression):
+            return self._times(slope, args[1 - position])
+        if isinstance(parent, pyomo_math.DivisionExpression):
+            if position == 1:
+                one_sided = self._sign(args[1]) is not None
+                return self._times(slope, args[0]).bent(-1 if one_sided else None)
+            return slope.times(1 / args[1]) if _is_data(args[1]) else self._times(slope, args[1])
+        if isinstance(parent, pyomo_math.PowExpression):
+            return slope.bent(self._power_sign(args[0], args[1], position))
+        if isinstance(parent, pyomo_math.UnaryFunctionExpression):
+            name = parent.getname()
+            if name in ("abs", "cosh"):
+                return slope.bent(self._sign(args[0]))
+            return slope.bent(1 if name in _INCREASING else -1 if name == "acos" else None)
+        if isinstance(parent, pyomo_math.Expr_ifExpression):
+            return slope.bent(1 if position else None)
+        if isinstance(parent, pyomo_math.MaxExpression | pyomo_math.MinExpression):
+            return slope.bent(1)
+        if isinstance(parent, UndualizedExpectation):
+            affine = parent.definition.affine
+            column = None if affine is None else affine.A[:, [position]]
+            return slope.bent(1 if column is None else _sign_of(column.min(), column.max()))
+        return slope.bent(None)
+
+    def _times(self, slope: Slope, factor: Any) -> Slope:
+        if _is_data(factor):
+            return slope.times(factor)
+        if isinstance(factor, pyomo_math.ProductExpression):
+            left, right = factor.args
+            if left is not right:
+                return self._times(self._times(slope, left), right)
+        if factor.is_named_expression_type() and node_behind(factor) is None:
+            return self._times(slope, factor.args[0])
+        return slope.bent(self._sign(factor))
+
+    def _power_sign(self, base: Any, exponent: Any, position: int) -> Any:
+        lower, upper = self._range(base)
+        if position == 1:
+            return 1 if lower >= 1 else -1 if lower > 0 and upper <= 1 else None
+        if not _is_data(exponent):
+            return self._sign(exponent) if lower >= 0 else None
+        power = pyo.value(exponent)
+        if lower >= 0 or power % 1 or (power > 0 and power % 2):  # a root needs a base >= 0
+            return exponent
+        return exponent * (-1) ** (power - 1) if upper <= 0 else None
+
+    def _sign(self, expression: Any) -> int | None:
+        return _sign_of(*self._range(expression))
+
+    def _range(self, expression: Any) -> tuple[float, float]:
+        """Bounds that hold wherever the solver may go, from the variables' bounds."""
+        from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+
+        if _is_data(expression):
+            return pyo.value(expression), pyo.value(expression)
+        lower, upper = compute_bounds_on_expr(self._with_stand_ins(expression))
+        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+    def _with_stand_ins(self, expression: Any) -> Any:
+        """Each Expectation as a variable, open on the side where its dual may overshoot."""
+        if not self.holds(expression):
+            return expression
+        if (node := node_behind(expression)) is None:
+            args = [self._with_stand_ins(arg) for arg in expression.args]
+            return expression.create_node_with_local_data(args)
+        lowers, uppers = zip(*map(self._range, node.cost_expressions()), strict=True)
+        bounds = (min(lowers), None) if node.definition.sign > 0 else (None, max(uppers))
+        stand_in = pyo.Var(bounds=bounds)
+        stand_in.construct()
+        return stand_in
+
+
+def _is_data(expression: Any) -> bool:
+    return expression.__class__ in native_types or not expression.is_potentially_variable()
+
+
+def _sign_of(lower: float, upper: float) -> int | None:
+    return 1 if lower >= 0 else -1 if upper <= 0 else None
