@@ -1,5 +1,80 @@
-"""Distributionally robust optimization over scenarios, for Pyomo."""
+"""Distributionally robust optimization over scenarios, for Pyomo.
 
-from pyomo_ddro.errors import DDROError, InputError
+Importing the package registers `ddro.dualize` and `ddro.ipopt`. The names in `__all__` are the
+public API; each loads on first use, so that the import itself costs next to nothing.
+"""
 
-__all__ = ["DDROError", "InputError"]
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import pyomo_ddro.ipopt.plugin
+import pyomo_ddro.transformation.plugin  # noqa: F401
+from pyomo_ddro.errors import (
+    DDROError,
+    InfeasibleError,
+    InputError,
+    SolveError,
+    UnboundedError,
+    UnsoundModelError,
+)
+
+if TYPE_CHECKING:
+    from pyomo_ddro.balls.base import Ball, WorstCase
+    from pyomo_ddro.balls.density_ratio import DensityRatioBall
+    from pyomo_ddro.balls.kl import KLBall
+    from pyomo_ddro.balls.l2 import L2Ball
+    from pyomo_ddro.balls.polytope import Polytope
+    from pyomo_ddro.balls.total_variation import TotalVariationBall
+    from pyomo_ddro.balls.wasserstein import WassersteinBall
+    from pyomo_ddro.component.affine import AffineCosts
+    from pyomo_ddro.component.expectation import Expectation
+    from pyomo_ddro.component.report import Report
+    from pyomo_ddro.solving.solve import Result, solve
+
+_MODULES = {
+    "AffineCosts": "component.affine",
+    "Ball": "balls.base",
+    "DensityRatioBall": "balls.density_ratio",
+    "Expectation": "component.expectation",
+    "KLBall": "balls.kl",
+    "L2Ball": "balls.l2",
+    "Polytope": "balls.polytope",
+    "Report": "component.report",
+    "Result": "solving.solve",
+    "TotalVariationBall": "balls.total_variation",
+    "WassersteinBall": "balls.wasserstein",
+    "WorstCase": "balls.base",
+    "solve": "solving.solve",
+}
+
+__all__ = [
+    "AffineCosts",
+    "Ball",
+    "DDROError",
+    "DensityRatioBall",
+    "Expectation",
+    "InfeasibleError",
+    "InputError",
+    "KLBall",
+    "L2Ball",
+    "Polytope",
+    "Report",
+    "Result",
+    "SolveError",
+    "TotalVariationBall",
+    "UnboundedError",
+    "UnsoundModelError",
+    "WassersteinBall",
+    "WorstCase",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'pyomo_ddro' has no attribute '{name}'")
+    return getattr(import_module(f"pyomo_ddro.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""solve(): choose a route, scale, verify."""

@@ -1,0 +1,126 @@
+"""Try one route after another until a solution passes the exact check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_ddro.errors import InfeasibleError, InputError, SolveError, UnboundedError
+from pyomo_ddro.ipopt.precise import ADAPTIVE, MONOTONE
+from pyomo_ddro.ipopt.reader import interior
+from pyomo_ddro.solving import routes
+from pyomo_ddro.solving.attempt import Attempt
+from pyomo_ddro.solving.external import external
+from pyomo_ddro.solving.methods import Settings, highs, ipopt, refuse_nonlinear_integers
+from pyomo_ddro.solving.problem import Problem, State
+from pyomo_ddro.solving.units import choose_units
+from pyomo_ddro.transformation.dual import require_form
+
+
+def starting_state(problem: Problem) -> State:
+    """The variables' own values if everything is defined there, and otherwise a point inside."""
+    columns, reading = problem.program.columns, problem.reading
+    for column in np.flatnonzero(columns.lower > columns.upper).tolist():
+        raise InfeasibleError(f"The bounds of '{reading.variables[column].name}' cross.")
+    if (row := problem.program.broken_constant_row()) is not None:
+        raise InfeasibleError(f"The model is infeasible: {reading.row_name(row)} is always false.")
+    given = np.clip(columns.start, columns.lower, columns.upper)
+    inside = [interior(columns.lower, columns.upper, near) for near in (0, 1, 0.1)]
+    for point in [np.where(np.isnan(given), point, given) for point in inside] + inside:
+        point[0] = 1
+        if state := problem.at(np.where(columns.integer, np.round(point), point)):
+            return state
+    raise InputError(
+        "A cost, a constraint or the objective is undefined at the start. Give the variables "
+        "initial values, or bounds, at which every logarithm, root and division is defined."
+    )
+
+
+def search(problem: Problem, start: State, settings: Settings, is_near: bool = False) -> Attempt:
+    """A verified solution, or an error that says why there is none."""
+    for risk in problem.risks if settings.form else ():
+        require_form(risk.node.definition, str(settings.form))
+    failures: list[Attempt] = []
+    for result in _attempts(problem, start, settings, is_near):
+        if result.is_verified:
+            return result
+        failures.append(result)
+        if _is_unbounded(problem, start, result):
+            raise UnboundedError(
+                "The objective improves without limit. Add the bound or the constraint that is "
+                f"missing. ({result.outcome.message})"
+            )
+        if _is_infeasible(failures):
+            break
+    settings.time_left()
+    verdicts = [f for f in failures if f.outcome.condition == "infeasible"]
+    if verdicts and not any(failure.is_feasible for failure in failures):
+        last = verdicts[-1]
+        row = (
+            f" Furthest off: {problem.reading.row_name(last.worst_row)}." if last.worst_row else ""
+        )
+        raise InfeasibleError(
+            f"The model is infeasible.{row} Loosen a constraint, or shrink the ball of an "
+            f"Expectation that one holds. ({last.outcome.message})"
+        )
+    best = min(failures, key=lambda failure: (not failure.is_feasible, failure.error), default=None)
+    raise SolveError(
+        f"No solution passed the check in {len(failures)} attempts. "
+        + (f"At best, {best.shortfall(problem)}. " if best else "")
+        + "Try other initial values or tighter bounds, remove kinks such as abs(), or pass "
+        "tee=True to watch the solver."
+    )
+
+
+def _attempts(
+    problem: Problem, start: State, settings: Settings, is_near: bool
+) -> Iterator[Attempt]:
+    if settings.solver is not None:
+        method = external(settings, problem)
+        yield from routes.lifted(problem, start, method)
+        yield from routes.lifted(problem, start, method, follow_sensitivity=False)
+        return
+    curved = [r for r in problem.risks if "linear" not in r.ball.forms and not r.ball.is_point()]
+    is_linear = not curved and not problem.everything.used_families
+    if problem.has_integers:
+        if not is_linear:
+            variables, integer = problem.reading.variables, problem.program.columns.integer
+            names = [variable.name for j, variable in variables.items() if integer[j]]
+            cause = f"{curved[0].ball!r} has no linear form" if curved else "is not linear"
+            refuse_nonlinear_integers(
+                names, cause, bool(curved) and "conic" in curved[0].ball.forms
+            )
+        method = highs(settings, settings.options)
+        yield from routes.lifted(problem, start, method)
+        yield from routes.lifted(problem, start, method, follow_sensitivity=False)
+        return
+
+    if settings.form is None and any(risk.is_condensable for risk in problem.risks):
+        yield from routes.condensed(problem, start, settings, is_near)
+    yield from routes.lifted(problem, start, ipopt(settings, ADAPTIVE))
+    if is_linear:
+        yield from routes.lifted(problem, start, highs(settings, {}))
+    yield from routes.lifted(problem, start, ipopt(settings, MONOTONE))
+    plain = ipopt(settings, MONOTONE | {"nlp_scaling_method": "gradient-based"})
+    yield from routes.lifted(problem, start, plain, follow_sensitivity=False)
+    if problem.risks:
+        yield from routes.cutting_planes(problem, start, ipopt(settings, ADAPTIVE))
+
+
+def _is_unbounded(problem: Problem, start: State, result: Attempt) -> bool:
+    """By a solver's proof, or by a feasible point whose exact objective has run away."""
+    if result.method.is_conclusive:
+        return result.outcome.condition == "unbounded"
+    if result.state is None or not result.is_feasible or result.outcome.condition == "optimal":
+        return False
+    ordinary = max(abs(start.objective), choose_units(problem, start).sensitivity)
+    has_diverged = result.outcome.condition == "unbounded"
+    return result.state.objective < start.objective - (10 if has_diverged else 1e15) * ordinary
+
+
+def _is_infeasible(failures: list[Attempt]) -> bool:
+    """By a solver's proof, or by three local verdicts with no feasible point against them."""
+    verdicts = [f for f in failures if f.outcome.condition == "infeasible"]
+    is_settled = len(verdicts) >= 3 or any(verdict.method.is_conclusive for verdict in verdicts)
+    return is_settled and not any(failure.is_feasible for failure in failures)
