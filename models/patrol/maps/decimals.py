@@ -1,0 +1,60 @@
+"""A column of non-negative numbers, in whichever country's spelling it uses."""
+
+import math
+import re
+
+from ddro_models.patrol.maps.table import Row
+from ddro_models.patrol.maps.text import quoted
+
+# Thousands in one country and decimals in the next.
+AMBIGUOUS = re.compile(r"\+?[1-9]\d{0,2}([.,])\d{3}")
+
+
+def read_numbers(rows: list[Row], column: int, delimiter: str) -> list[float]:
+    """The column's values, right up to a common factor."""
+    cells = [row.cell(column).removesuffix("%").strip().replace("−", "-") for row in rows]
+    mark = _decimal_mark(rows, cells, delimiter)
+    in_percent = any(row.cell(column).endswith("%") for row in rows)
+    values = []
+    for row, cell in zip(rows, cells, strict=True):
+        value = _parse(cell, mark)
+        if not 0 <= value < math.inf:
+            raise row.error(
+                f"the weight {quoted(row.cell(column))} is not a number of at least 0, "
+                f"such as 2 or 0{mark}25."
+            )
+        if value and in_percent and not row.cell(column).endswith("%"):
+            raise row.error(f"{quoted(cell)} has no %, but other weights do. Write all alike.")
+        values.append(value)
+    return values
+
+
+def _decimal_mark(rows: list[Row], cells: list[str], delimiter: str) -> str:
+    for cell in cells:
+        marks = re.findall("[.,]", cell)
+        if marks and not AMBIGUOUS.fullmatch(cell):
+            # A mark that comes twice groups thousands.
+            return marks[-1] if marks.count(marks[-1]) == 1 else ".,".replace(marks[-1], "")
+    doubts = [
+        (row, found)
+        for row, cell in zip(rows, cells, strict=True)
+        if (found := AMBIGUOUS.fullmatch(cell))
+    ]
+    marks = sorted({found[1] for _, found in doubts})
+    if not marks or (marks == ["."] and delimiter in ", "):
+        return "."
+    if len(marks) == 1 and len(doubts) == len(cells) - cells.count("0"):
+        return marks[0]  # Either reading gives the same proportions.
+    row, found = doubts[0]
+    raise row.error(
+        f"{quoted(found[0])} could be thousands or a decimal. "
+        f"Write {found[0].replace(found[1], '')} or {found[0]}0."
+    )
+
+
+def _parse(cell: str, mark: str) -> float:
+    grouping = f"[{'.' if mark == ',' else ','} '’]"
+    whole = rf"([1-9]\d{{0,2}}({grouping}\d{{3}})+|\d+|(?=[{mark}]\d))"
+    if not re.fullmatch(rf"[-+]?{whole}([{mark}]\d*)?([eE][-+]?\d+)?", cell):
+        return math.nan
+    return float(re.sub(grouping, "", cell).replace(",", "."))

@@ -1,0 +1,132 @@
+"""What a reader found, and the rules that make a map of it."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import networkx as nx
+
+from ddro_models.patrol.maps.limits import check_size
+from ddro_models.patrol.maps.text import clean_label, quoted
+from pyomo_ddro import InputError
+
+LENGTH_NAMES = {"length", "weight", "cost", "distance", "dist", "value"}
+
+
+@dataclass(frozen=True)
+class Map:
+    """A simple undirected graph, a short name for it, and notes on how it was read.
+
+    Nodes are strings in natural order, with `pos` = (x, y) if the source places them all.
+    """
+
+    graph: nx.Graph
+    name: str
+    notes: tuple[str, ...] = ()
+
+
+@dataclass
+class Draft:
+    """Nodes and edges as a source lists them, with repeats, self-loops and one-way edges."""
+
+    nodes: dict[str, tuple[float, float] | None] = field(default_factory=dict)
+    # Every direction that may be walked, and where the source says so, such as "line 3: ".
+    arcs: dict[tuple[str, str], str] = field(default_factory=dict)
+    has_lengths: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_graph(cls, graph: nx.Graph, *, label: str = "") -> "Draft":
+        """Nodes are named by their attribute `label`, if that tells them all apart."""
+        check_size(nodes=len(graph))
+        names = {node: clean_label(name or "") for node, name in graph.nodes(label)}
+        if len(set(names.values()) - {""}) < len(graph):
+            names = {node: clean_label(node) for node in graph}
+        for name, count in Counter(names.values()).items():
+            if count > 1 or not name:
+                raise InputError(f"the node id {quoted(name)} is empty or not unique.")
+        draft = cls({names[node]: _position(data) for node, data in graph.nodes(data=True)})
+        for source, target, data in graph.edges(data=True):
+            draft.connect(names[source], names[target], one_way=graph.is_directed())
+            draft.has_lengths |= any(str(key).lower() in LENGTH_NAMES for key in data)
+        return draft
+
+    def connect(self, source: str, target: str, *, one_way: bool = False, line: int = 0) -> None:
+        """Add an edge and its ends."""
+        self.nodes.setdefault(source, None)
+        self.nodes.setdefault(target, None)
+        if source != target:
+            self.arcs.setdefault((source, target), f"line {line}: " if line else "")
+            if not one_way:
+                self.arcs.setdefault((target, source), "")
+
+    def finish(self, name: str, *, two_way: bool) -> Map:
+        """The map, in an order that does not depend on the order of the source."""
+        check_size(nodes=len(self.nodes), edges=len(self.arcs) // 2)
+        if not self.arcs:
+            raise InputError("there is no edge between two different nodes.")
+        nodes = sorted(self.nodes, key=_natural_order)
+        rank = {node: index for index, node in enumerate(nodes)}
+        edges = {tuple(sorted((rank[source], rank[target]))) for source, target in self.arcs}
+        check_size(edges=len(edges))
+        graph = nx.Graph()
+        graph.add_nodes_from(nodes)
+        graph.add_edges_from((nodes[low], nodes[high]) for low, high in sorted(edges))
+        if all(self.nodes.values()):
+            nx.set_node_attributes(graph, self.nodes, "pos")
+        notes = [*self.notes, *self._check_directions(two_way), *_note_lookalikes(nodes)]
+        if self.has_lengths:
+            notes.append("Edge lengths play no part in this model: every move takes one step.")
+        return Map(graph, name, tuple(notes))
+
+    def _check_directions(self, two_way: bool) -> list[str]:
+        one_way = [arc for arc in self.arcs if arc[::-1] not in self.arcs]
+        if not one_way:
+            return []
+        if two_way:
+            return [f"One-way edges ({len(one_way)}) are treated as two-way."]
+        source, target = one_way[0]
+        raise InputError(
+            f"{self.arcs[source, target]}the edge from {quoted(source)} to {quoted(target)} is "
+            f"one-way ({len(one_way)} in all), and one-way edges cannot be patrolled reversibly. "
+            "Pass --two-way to walk every edge in both directions."
+        )
+
+
+def check_declared(ends: Iterable[Any], declared: Iterable[Any]) -> None:
+    """Refuse an edge to an unlisted node, which networkx would create without a word."""
+    listed = set(declared)
+    for end in ends:
+        if end not in listed:
+            raise InputError(f"an edge ends at {quoted(end)}, which is not among the nodes.")
+
+
+def _natural_order(label: str) -> tuple[list[Any], str]:
+    """Puts v2 before v10."""
+    parts = re.split(r"([0-9]{1,18})", label.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
+
+
+def _note_lookalikes(nodes: list[str]) -> list[str]:
+    seen: dict[str, str] = {}
+    for node in nodes:
+        twin = seen.setdefault(re.sub(r"^0+(?=\d)|[.,]0+$", "", node.casefold()), node)
+        if twin != node:
+            return [f"{quoted(twin)} and {quoted(node)} are read as different nodes."]
+    return []
+
+
+def _position(data: Mapping[str, Any]) -> tuple[float, float] | None:
+    try:
+        point = data.get("pos") or data.get("graphics") or data
+        if isinstance(point, Mapping):
+            point = point["x"], point["y"]
+        elif isinstance(point, str):
+            point = point.strip("()[]!").split(",")
+        x, y = (float(str(value).replace(",", ".")) for value in point[:2])
+    except (KeyError, TypeError, ValueError):
+        return None  # Positions serve only for drawing, so odd ones need not stop anything.
+    return (x, y) if math.isfinite(x + y) else None

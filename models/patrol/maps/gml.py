@@ -1,0 +1,26 @@
+"""GML, through networkx."""
+
+import re
+
+import networkx as nx
+
+from ddro_models.patrol.maps.draft import Draft
+from ddro_models.patrol.maps.limits import check_size
+from pyomo_ddro import InputError
+
+GRAPH_OPENING = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
+
+
+def read_gml(text: str) -> Draft:
+    """Nodes are named by their labels if those are distinct, and by their ids otherwise."""
+    check_size(
+        nodes=len(re.findall(r"\bnode\s*\[", text)), entries=len(re.findall(r"\bedge\s*\[", text))
+    )
+    # networkx accepts a repeated edge only in a multigraph.
+    text = GRAPH_OPENING.sub(r"\g<0> multigraph 1 ", text, count=1)
+    try:
+        graph = nx.parse_gml([line.strip() or "#" for line in text.split("\n")], label=None)
+    except (nx.NetworkXError, AttributeError, TypeError, ValueError, RecursionError) as error:
+        cause = re.sub(r"\((\d+), \d+\)$", r"line \1", str(error)[-200:])
+        raise InputError(f"this is not valid GML: {cause}.") from error
+    return Draft.from_graph(graph, label="label")
