@@ -30,6 +30,10 @@ if TYPE_CHECKING:
     from pyomo_ddro.component.expectation import Expectation
     from pyomo_ddro.component.report import Report
     from pyomo_ddro.solving.solve import Result, solve
+    from pyomo_ddro.studies.batch import solve_batch
+    from pyomo_ddro.studies.row import Row
+    from pyomo_ddro.studies.store import read_store
+    from pyomo_ddro.studies.table import Table
 
 _MODULES = {
     "AffineCosts": "component.affine",
@@ -41,10 +45,14 @@ _MODULES = {
     "Polytope": "balls.polytope",
     "Report": "component.report",
     "Result": "solving.solve",
+    "Row": "studies.row",
+    "Table": "studies.table",
     "TotalVariationBall": "balls.total_variation",
     "WassersteinBall": "balls.wasserstein",
     "WorstCase": "balls.base",
+    "read_store": "studies.store",
     "solve": "solving.solve",
+    "solve_batch": "studies.batch",
 }
 
 __all__ = [
@@ -60,13 +68,17 @@ __all__ = [
     "Polytope",
     "Report",
     "Result",
+    "Row",
     "SolveError",
+    "Table",
     "TotalVariationBall",
     "UnboundedError",
     "UnsoundModelError",
     "WassersteinBall",
     "WorstCase",
+    "read_store",
     "solve",
+    "solve_batch",
 ]
 
 

@@ -1,0 +1,30 @@
+"""Checks of the arguments that the studies share."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pyomo_ddro.errors import InputError
+from pyomo_ddro.solving.solve import solve
+
+
+def require_function(function: Any, name: str, duty: str) -> None:
+    is_component = hasattr(function, "is_component_type")  # which Pyomo makes callable
+    if is_component or not callable(function):
+        raise InputError(f"{name} is a {type(function).__name__}. Give a function that {duty}.")
+
+
+def listed(members: Any, name: str, example: str) -> list[Any]:
+    is_scalar = getattr(members, "ndim", None) == 0
+    if is_scalar or isinstance(members, str | bytes | Mapping) or not isinstance(members, Iterable):
+        raise InputError(f"{name} is a {type(members).__name__}. Give a list, such as {example}.")
+    return list(members)
+
+
+def require_solve_options(options: Mapping[str, Any]) -> None:
+    known = list(inspect.signature(solve).parameters)[1:]
+    for name in options:
+        if name not in known:
+            raise InputError(f"There is no option '{name}'. solve() takes {', '.join(known)}.")

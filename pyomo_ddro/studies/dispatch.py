@@ -1,0 +1,87 @@
+"""Hand cases to an executor, and collect their rows as they finish."""
+
+from __future__ import annotations
+
+import queue
+import uuid
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any
+
+import cloudpickle
+from loky import cpu_count
+
+from pyomo_ddro.studies.pool import run_case, stop_workers
+from pyomo_ddro.studies.row import Row, explain
+
+#: Takes a case's position, its row, and whether the case got as far as a worker.
+Finish = Callable[[int, Row, bool], None]
+
+
+def dispatch(
+    job: bytes,
+    cases: Mapping[int, Mapping[str, Any]],
+    finish: Finish,
+    *,
+    workers: int | None,
+    executor: Any,
+    timeout: float | None,
+) -> None:
+    """Call `finish` once for each case, in this thread. However it ends, the workers end too."""
+    batch, threads = uuid.uuid4().hex, 1
+    running: dict[Any, int] = {}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def collect() -> None:
+        with suppress(queue.Empty):
+            future = finished.get(timeout=0.2)  # Windows cannot interrupt an endless wait
+            finish(running.pop(future), *_row_of(future))
+
+    def cancel() -> None:
+        for future in running:
+            future.cancel()
+
+    with ExitStack() as cleanup:
+        if executor is None:
+            cores = cpu_count()
+            workers = min(workers or cores, len(cases))
+            threads = max(cores // workers, 1)
+            executor = cleanup.enter_context(ThreadPoolExecutor(workers))
+        submit = executor.submit
+        if hasattr(executor, "scheduler_info"):  # a Dask client
+            submit = partial(submit, pure=False)
+            cleanup.callback(_stop_on_cluster, executor, batch)
+            with suppress(Exception):  # a closed client fails again below, case by case
+                job = submit(bytes, job)  # sent once, not with each case
+        cleanup.callback(stop_workers, batch)
+        cleanup.callback(cancel)
+
+        for position, case in cases.items():
+            while workers is not None and len(running) >= workers:
+                collect()
+            try:
+                future = submit(run_case, batch, threads, job, cloudpickle.dumps(case), timeout)
+            except Exception as error:
+                reason = f"The case cannot be sent to a worker: {explain(error)}"
+                finish(position, Row(status="error", error=reason), False)
+                continue
+            running[future] = position
+            future.add_done_callback(finished.put)
+            while not finished.empty():
+                collect()
+        while running:
+            collect()
+
+
+def _row_of(future: Any) -> tuple[Row, bool]:
+    try:
+        return future.result(), True
+    except Exception as error:
+        return Row(status="error", error=f"The executor lost the case: {explain(error)}"), False
+
+
+def _stop_on_cluster(client: Any, batch: str) -> None:
+    with suppress(Exception):  # a cluster that is gone has taken its workers with it
+        client.run(stop_workers, batch, on_error="ignore")

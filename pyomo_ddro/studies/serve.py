@@ -1,0 +1,65 @@
+"""The program that a worker process runs: read a case, solve it, reply."""
+
+from __future__ import annotations
+
+import faulthandler
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pyomo_ddro.errors import InputError
+from pyomo_ddro.solving.solve import solve
+from pyomo_ddro.studies.plain import plain_values
+from pyomo_ddro.studies.row import Row, explain, status_of
+from pyomo_ddro.studies.worker import GREETING
+
+
+def serve() -> None:
+    """Answer each request twice: with None when it is loaded, and then with its Row."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # The user's code must neither read the requests nor print among the replies.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    if sys.platform != "win32":  # a fork that held the pipe open would hide this process's death
+        os.register_at_fork(after_in_child=replies.close)
+    faulthandler.enable()
+
+    def reply(message: Row | None) -> None:
+        pickle.dump(message, replies)
+        replies.flush()
+
+    replies.write(b"\n" + GREETING)
+    while requests.peek(1):
+        job, case = pickle.load(requests)
+        try:
+            arguments = (*pickle.loads(job), pickle.loads(case))
+        except Exception as error:
+            reply(None)
+            advice = "Make the modules that it uses importable there."
+            reply(Row(status="error", error=f"The worker cannot load the case: {error}. {advice}"))
+        else:
+            reply(None)
+            reply(_solved(*arguments))
+
+
+def _solved(
+    build: Callable[..., Any],
+    extract: Callable[[Any], Any] | None,
+    solve_options: Mapping[str, Any],
+    case: Mapping[str, Any],
+) -> Row:
+    started = time.perf_counter()
+    try:
+        model = build(**case)
+        if model is None:
+            raise InputError("build returned None. End it with `return model`.")
+        objective = float(solve(model, **solve_options).objective)
+        values = {} if extract is None else plain_values(extract(model))
+    except BaseException as error:  # sys.exit() too
+        seconds = time.perf_counter() - started
+        return Row(status=status_of(error), error=explain(error), seconds=seconds)
+    seconds = time.perf_counter() - started
+    return Row(status="optimal", objective=objective, values=values, seconds=seconds)
