@@ -29,6 +29,16 @@ def read_numbers(rows: list[Row], column: int, delimiter: str) -> list[float]:
     return values
 
 
+def read_probability(row: Row, column: int) -> float:
+    """A number from 0 to 1 has no thousands, so either mark in it is the decimal one."""
+    cell = row.cell(column)
+    number = cell.removesuffix("%").strip().replace("−", "-")
+    value = _parse(number, "," if "," in number else ".") / (100 if cell.endswith("%") else 1)
+    if not 0 <= value <= 1:
+        raise row.error(f"the probability {quoted(cell)} is not a number from 0 to 1.")
+    return value
+
+
 def _decimal_mark(rows: list[Row], cells: list[str], delimiter: str) -> str:
     for cell in cells:
         marks = re.findall("[.,]", cell)

@@ -28,7 +28,8 @@ TARGET_NAMES = _headings("target tgt dst dest to end destination v nach vers has
 DIRECTION_NAMES = {"type", "directed", "oneway"}
 ONE_WAY_VALUES = {"directed", "oneway", "one-way"}
 ADD_A_HEADER = "add a header that names the columns source and target"
-HASHED_NAME = re.compile(r"[,;\t]#\w|^#\w+ #\w", re.MULTILINE)
+# A name that starts like a comment, where no comment can be.
+MARKED_NAME = re.compile(r"(?:[,;|\t] *|^[#%]\w+ )([#%])\w", re.MULTILINE)
 
 # What is left in a first cell when a line is cut at the wrong mark: the true delimiter, half a
 # quotation, networkx's "a b {...", or "a b 1" of "a b 1,5".
@@ -37,7 +38,7 @@ BAD_CUT = re.compile(r"""[,;]$|^[^"]*[,; ]"[^"]*$|\s[{#]\D|^\S+ .+ \d+\n\d+$""",
 
 def read_edge_list(text: str) -> Draft:
     """The ends are in the columns that the header names, or else in the first two."""
-    rows, delimiter = read_table(text, _could_be_edge, hash_in_names=bool(HASHED_NAME.search(text)))
+    rows, delimiter = read_table(text, _could_be_edge, name_starts=set(MARKED_NAME.findall(text)))
     _refuse_matrix(rows)
     draft = Draft()
     header, source, target = _find_header(rows, delimiter)

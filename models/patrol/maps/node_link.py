@@ -15,7 +15,7 @@ ENDS = ("source", "target")
 
 def read_node_link(text: str) -> Draft:
     """Nodes with no id go by their place in the list, and are named by their "name"."""
-    document = _parse(text)
+    document = parse_json(text)
     nodes = _entries(document, "nodes")
     links = _entries(document, "links" if "links" in document else "edges")
     check_size(nodes=len(nodes), entries=len(links))
@@ -36,7 +36,7 @@ def read_node_link(text: str) -> Draft:
     return Draft.from_graph(graph, label="name" if by_place else "")
 
 
-def _parse(text: str) -> Any:
+def parse_json(text: str) -> Any:
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:

@@ -14,6 +14,7 @@ from pyomo_ddro import InputError
 DELIMITERS = "\t;|, "
 # What spreadsheets and data frames write where a value is missing.
 NO_VALUE = r"#(N/A|REF!|NAME\?|VALUE!|DIV/0!|NUM!)|NaN|nan|<NA>|NULL|n/a|N/A|inf"
+COMMENT_MARKS = ("#", "%", "//")
 SAMPLE_LINES = 200
 MAX_TITLE_ROWS = 20
 MAX_LINE_LENGTH = 100_000
@@ -39,17 +40,18 @@ class Row:
 
 
 def read_table(
-    text: str, is_data: Callable[[Row], bool], *, hash_in_names: bool
+    text: str, is_data: Callable[[Row], bool], *, name_starts: Collection[str]
 ) -> tuple[list[Row], str]:
     """The rows that are neither blank nor comments, and the delimiter under which they are data.
 
-    With `hash_in_names`, as in #12, a comment needs a space after its #.
+    A comment needs a space after its mark if names may start with that, as #12 does.
     """
     lines = text.split("\n")
     check_size(entries=len(lines) - lines.count(""))
     if len(longest := max(lines, key=len)) > MAX_LINE_LENGTH:
         raise InputError(f"line {lines.index(longest) + 1} is too long for a row of a table.")
-    comment = re.compile(r"\s*(%|//|#(\s|$))" if hash_in_names else rf"\s*(?!{NO_VALUE})(%|//|#)")
+    marks = (mark + r"(\s|$)" if mark[0] in name_starts else mark for mark in COMMENT_MARKS)
+    comment = re.compile(rf"\s*(?!{NO_VALUE})({'|'.join(marks)})")
     lines = ["" if line and comment.match(line) else line for line in lines]
     if stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):
         lines[0], delimiter = "", stated[1]

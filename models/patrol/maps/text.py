@@ -18,6 +18,8 @@ BYTE_ORDER_MARKS = {
 }
 ARCHIVE_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 FULL_WIDTH_TO_ASCII = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+INVISIBLE = re.compile("[\ufeff\u200b]")
+NOT_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 NAME_THE_ENCODING = "name the file's encoding with --encoding, such as cp1251 or shift_jis."
 
 
@@ -38,7 +40,7 @@ def read_text(path: str | Path, encoding: str | None) -> tuple[str, list[str]]:
     known = _marked_encoding(data) or encoding or _evident_encoding(data)
     text = _decode(data, known or "cp1252")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    text = INVISIBLE.sub("", text).rstrip("\x1a")
     if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(
@@ -54,8 +56,13 @@ def read_text(path: str | Path, encoding: str | None) -> tuple[str, list[str]]:
 
 
 def clean_label(label: object) -> str:
-    """One spelling for labels that look the same: composed accents, narrow forms, single spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(label)).translate(FULL_WIDTH_TO_ASCII).split())
+    """One spelling for labels that look the same: composed accents, narrow forms, single spaces.
+
+    Control characters, which JSON and GML can hold in escapes, are spelled out, as in \\x1b.
+    """
+    text = INVISIBLE.sub("", str(label))
+    text = " ".join(unicodedata.normalize("NFC", text).translate(FULL_WIDTH_TO_ASCII).split())
+    return NOT_TEXT.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def quoted(value: object) -> str:

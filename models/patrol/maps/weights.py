@@ -16,11 +16,12 @@ WEIGHT_NAMES = {"weight", "frequency", "visitfrequency", "visits", "probability"
 
 
 def read_node_weights(
-    path: str | Path, nodes: Iterable[str], *, encoding: str | None = None
+    path: str | Path, nodes: Iterable[str], *, encoding: str | None = None, positive: bool = False
 ) -> dict[str, float]:
     """Read a non-negative weight for every node, scaled to sum to 1, in the order of `nodes`.
 
-    Raises InputError for any file that cannot be used.
+    `positive` refuses a weight of 0, as visit frequencies must. Raises InputError for any
+    file that cannot be used.
     """
     labels = {clean_label(node): node for node in nodes}
     with blaming(path):
@@ -28,7 +29,7 @@ def read_node_weights(
         rows, delimiter = read_table(
             text,
             lambda row: len(row.cells) > 1 and any(_node(cell, labels) for cell in row.cells),
-            hash_in_names=any(label.startswith("#") for label in labels),
+            name_starts={label[:1] for label in labels},
         )
         node_column = _node_column(rows, labels)
         header, rows = _split_off_header(rows, node_column, labels)
@@ -36,7 +37,13 @@ def read_node_weights(
         column = _weight_column(header, rows, node_column)
         if delimiter == ",":
             _refuse_split_decimals(header, rows, column)
-        weights = _by_node(rows, names, read_numbers(rows, column, delimiter))
+        values = read_numbers(rows, column, delimiter)
+        if positive and 0 in values:
+            raise rows[values.index(0)].error(
+                "a visit frequency of 0 means that the patrol never comes. "
+                "Make it positive, or remove the node from the map."
+            )
+        weights = _by_node(rows, names, values)
         if missing := [label for label in labels if label not in weights]:
             raise InputError(
                 f"there is no weight for {', '.join(map(quoted, missing[:5]))} "

@@ -1,0 +1,5 @@
+"""The ddro-patrol command. Only `main` is public."""
+
+from ddro_models.patrol.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,102 @@
+"""ddro-patrol simulate: walk a stored policy, and compare with its computed hitting times."""
+
+import math
+from argparse import Namespace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ddro_models.patrol import walks
+from ddro_models.patrol.cli import terminal
+from ddro_models.patrol.cli.policy_csv import read_policy_table
+from ddro_models.patrol.cli.policy_json import read_policy_document
+from ddro_models.patrol.cli.terminal import Printout
+from ddro_models.patrol.maps.text import blaming, quoted, read_text
+from ddro_models.patrol.simulation import simulate
+from ddro_models.patrol.site import Array
+from pyomo_ddro import InputError
+
+ROUNDING = 5e-3  # how far from 1 a row may sum, as after a spreadsheet kept three decimals
+LONGEST_WALK = 1e7
+MOST_STEPS = 1e10
+
+
+def run(arguments: Namespace) -> Printout:
+    count, seed = arguments.walks, arguments.seed
+    with blaming(arguments.policy):
+        nodes, matrix = _load_walk(arguments.policy, arguments.encoding)
+        start, computed = _start_and_times(nodes, matrix, count)
+    simulated, errors = simulate(matrix, start, walks=count, seed=seed)
+    if arguments.json:
+        return Printout.of_json(
+            {
+                "walks": count,
+                "seed": seed,
+                "nodes": nodes,
+                "hitting_times": computed.tolist(),
+                "simulated": simulated.tolist(),
+                "standard_errors": errors.tolist(),
+            }
+        )
+    rows = [
+        (node, *(f"{steps:.2f}" for steps in numbers))
+        for node, *numbers in zip(nodes, computed, simulated, errors, strict=True)
+    ]
+    close = np.count_nonzero(abs(simulated - computed) <= 2 * errors)
+    return Printout(
+        [
+            f"Mean steps to each node, over {count:,} walks with seed {seed}",
+            "",
+            *terminal.columns([("node", "computed", "simulated", "std error"), *rows]),
+            "",
+            f"{close} of {len(nodes)} are within 2 standard errors; on average 95 % are.",
+        ]
+    )
+
+
+def _load_walk(path: str, encoding: str | None) -> tuple[list[str], Array]:
+    text, notes = read_text(path, encoding)
+    for note in notes:
+        terminal.note(f"{path}: {note}")
+    is_json = text.lstrip().startswith(("{", "["))
+    nodes, matrix = (read_policy_document if is_json else read_policy_table)(text)
+    if len(nodes) < 2:
+        raise InputError("the policy has fewer than two nodes, so there is nothing to patrol.")
+    totals = matrix.sum(axis=1)
+    for node, total in zip(nodes, totals, strict=True):
+        if abs(total - 1) > ROUNDING:
+            raise InputError(
+                f"the probabilities of the steps from {quoted(node)} sum to {total:.6g}. "
+                "Make them sum to 1, counting the step that stays."
+            )
+    _, parts = connected_components(matrix > 0, connection="strong")
+    if parts.any():
+        other = nodes[np.argmax(parts != parts[0])]
+        raise InputError(
+            f"the policy cannot get from {quoted(nodes[0])} to {quoted(other)} and back. "
+            "Add steps between them."
+        )
+    return nodes, matrix / totals[:, None]
+
+
+def _start_and_times(nodes: list[str], matrix: Array, count: int) -> tuple[Array, Array]:
+    """The visit frequencies and the hitting times, if the walks would end in reasonable time."""
+    try:
+        with np.errstate(all="ignore"):
+            start = walks.visit_frequencies(matrix)
+            times = walks.hitting_times(matrix, start)
+    except np.linalg.LinAlgError:
+        start = times = np.zeros(len(nodes))
+    # Matthews' bound on the time to see every node, with the worst start left out.
+    length = times.max() * (1 + math.log(len(nodes)))
+    if not (start.min() > 0 and times.min() > 0 and length <= LONGEST_WALK):
+        raise InputError(
+            f"a walk would take over {LONGEST_WALK:,.0f} steps to see every node. "
+            "Raise the smallest probabilities."
+        )
+    if count > MOST_STEPS / length:
+        raise InputError(
+            f"a walk takes about {length:,.0f} steps to see every node, so {count:,} would run "
+            f"too long. Pass --walks {int(MOST_STEPS / length)} or fewer."
+        )
+    return start, times

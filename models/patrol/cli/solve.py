@@ -1,0 +1,89 @@
+"""ddro-patrol solve: the best policy for one map."""
+
+import json
+from argparse import Namespace
+
+import numpy as np
+
+from ddro_models import patrol
+from ddro_models.patrol import walks
+from ddro_models.patrol.cli import figures, terminal
+from ddro_models.patrol.cli.balls import build_ball, chosen_flags
+from ddro_models.patrol.cli.inputs import Area, input_paths, load_area
+from ddro_models.patrol.cli.map_figure import draw_policy
+from ddro_models.patrol.cli.outputs import check_output, suffix_of, write_output
+from ddro_models.patrol.cli.policy_csv import policy_table
+from ddro_models.patrol.cli.policy_json import policy_document
+from ddro_models.patrol.cli.terminal import Printout
+from ddro_models.patrol.maps.text import blaming
+from ddro_models.patrol.site import Array
+from pyomo_ddro import Ball, DensityRatioBall, SolveError
+
+SLOWEST_SHOWN = 3
+
+
+def run(arguments: Namespace) -> Printout:
+    flags = chosen_flags(arguments)
+    output, plot = arguments.output, arguments.plot
+    inputs = input_paths([arguments.map], arguments)
+    if output is not None:
+        check_output(output, (".csv", ".json"), inputs)
+    if plot is not None:
+        figures.check_figure(plot, inputs)
+    area = load_area(arguments.map, arguments)
+    ball = build_ball(flags, area)
+    with blaming(arguments.map):
+        policy = _solve(area, ball)
+
+    document = policy_document(policy, area, flags)
+    typed_flags = " ".join(f"--{flag} {value:.12g}" for flag, value in flags.items())
+    if output is not None:
+        is_table = suffix_of(output) == ".csv"
+        text = policy_table(policy) if is_table else json.dumps(document) + "\n"
+        write_output(output, text.encode())
+    if plot is not None:
+        with figures.saved_as(plot) as figure:
+            draw_policy(figure, policy, area, f"{area.name} {typed_flags}")
+    if arguments.json:
+        return Printout.of_json(document)
+    return Printout(
+        [
+            str(area),
+            f"Optimal for {typed_flags}: {policy.objective:.6g} steps to the event, at worst",
+            "",
+            *_comparison(policy, area, ball),
+        ]
+    )
+
+
+def _solve(area: Area, ball: Ball) -> patrol.Policy:
+    frequencies = area.site.frequencies
+    return patrol.solve(area.graph, ball, frequencies=frequencies, reference=area.reference)
+
+
+def _comparison(policy: patrol.Policy, area: Area, ball: Ball) -> list[str]:
+    site = area.site
+    designs = {"this policy": policy.hitting_times}
+    try:
+        designs["mean-optimal"] = _solve(area, DensityRatioBall(0)).hitting_times
+    except SolveError as error:
+        terminal.note(f"the mean-optimal design is left out. {error}")
+    designs["Metropolis walk"] = walks.hitting_times(walks.metropolis_walk(site), site.frequencies)
+    designs["random walk *"] = walks.hitting_times(walks.random_walk(site), site.frequencies)
+
+    rows = [(name, *_scores(times, ball, area.reference)) for name, times in designs.items()]
+    slowest = np.argsort(-policy.hitting_times.round(3), kind="stable")[:SLOWEST_SHOWN]
+    return [
+        *terminal.columns([("steps", "worst case", "mean", "std", "slowest node"), *rows]),
+        "* steps to any neighbour, and so does not keep the visit frequencies",
+        "",
+        "Slowest to reach: "
+        + ", ".join(f"{policy.nodes[i]} ({policy.hitting_times[i]:.2f})" for i in slowest),
+    ]
+
+
+def _scores(times: Array, ball: Ball, reference: Array) -> list[str]:
+    mean = reference @ times
+    std = np.sqrt(reference @ (times - mean) ** 2)
+    worst = ball.worst_case(times, reference).value
+    return [f"{score:.2f}" for score in (worst, mean, std, times.max())]
