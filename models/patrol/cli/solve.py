@@ -71,19 +71,22 @@ def _comparison(policy: patrol.Policy, area: Area, ball: Ball) -> list[str]:
     designs["Metropolis walk"] = walks.hitting_times(walks.metropolis_walk(site), site.frequencies)
     designs["random walk *"] = walks.hitting_times(walks.random_walk(site), site.frequencies)
 
-    rows = [(name, *_scores(times, ball, area.reference)) for name, times in designs.items()]
+    scores = {name: _scores(times, ball, area.reference) for name, times in designs.items()}
+    rows = [(name, *(f"{score:.2f}" for score in found)) for name, found in scores.items()]
+    footnote = ["* It steps to any neighbour, and so need not keep the visit frequencies."]
+    if scores["random walk *"][0] < 0.999 * policy.objective:
+        footnote.append("  It wins here. To do better, give each node's degree as --frequencies.")
     slowest = np.argsort(-policy.hitting_times.round(3), kind="stable")[:SLOWEST_SHOWN]
     return [
         *terminal.columns([("steps", "worst case", "mean", "std", "slowest node"), *rows]),
-        "* steps to any neighbour, and so does not keep the visit frequencies",
+        *footnote,
         "",
         "Slowest to reach: "
         + ", ".join(f"{policy.nodes[i]} ({policy.hitting_times[i]:.2f})" for i in slowest),
     ]
 
 
-def _scores(times: Array, ball: Ball, reference: Array) -> list[str]:
+def _scores(times: Array, ball: Ball, reference: Array) -> list[float]:
     mean = reference @ times
     std = np.sqrt(reference @ (times - mean) ** 2)
-    worst = ball.worst_case(times, reference).value
-    return [f"{score:.2f}" for score in (worst, mean, std, times.max())]
+    return [ball.worst_case(times, reference).value, mean, std, times.max()]
