@@ -31,13 +31,17 @@ if TYPE_CHECKING:
     from pyomo_ddro.component.report import Report
     from pyomo_ddro.solving.solve import Result, solve
     from pyomo_ddro.studies.batch import solve_batch
+    from pyomo_ddro.studies.plots import plot_distribution, plot_front, plot_radius
     from pyomo_ddro.studies.row import Row
     from pyomo_ddro.studies.store import read_store
+    from pyomo_ddro.studies.sweep import Sweep, SweepRow, sweep
     from pyomo_ddro.studies.table import Table
+    from pyomo_ddro.studies.validation import CrossValidation, cross_validate
 
 _MODULES = {
     "AffineCosts": "component.affine",
     "Ball": "balls.base",
+    "CrossValidation": "studies.validation",
     "DensityRatioBall": "balls.density_ratio",
     "Expectation": "component.expectation",
     "KLBall": "balls.kl",
@@ -46,18 +50,26 @@ _MODULES = {
     "Report": "component.report",
     "Result": "solving.solve",
     "Row": "studies.row",
+    "Sweep": "studies.sweep",
+    "SweepRow": "studies.sweep",
     "Table": "studies.table",
     "TotalVariationBall": "balls.total_variation",
     "WassersteinBall": "balls.wasserstein",
     "WorstCase": "balls.base",
+    "cross_validate": "studies.validation",
+    "plot_distribution": "studies.plots",
+    "plot_front": "studies.plots",
+    "plot_radius": "studies.plots",
     "read_store": "studies.store",
     "solve": "solving.solve",
     "solve_batch": "studies.batch",
+    "sweep": "studies.sweep",
 }
 
 __all__ = [
     "AffineCosts",
     "Ball",
+    "CrossValidation",
     "DDROError",
     "DensityRatioBall",
     "Expectation",
@@ -70,15 +82,22 @@ __all__ = [
     "Result",
     "Row",
     "SolveError",
+    "Sweep",
+    "SweepRow",
     "Table",
     "TotalVariationBall",
     "UnboundedError",
     "UnsoundModelError",
     "WassersteinBall",
     "WorstCase",
+    "cross_validate",
+    "plot_distribution",
+    "plot_front",
+    "plot_radius",
     "read_store",
     "solve",
     "solve_batch",
+    "sweep",
 ]
 
 

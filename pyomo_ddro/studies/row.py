@@ -17,7 +17,7 @@ _VERDICTS = ((InfeasibleError, "infeasible"), (UnboundedError, "unbounded"), (So
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Row:
-    """One case and its outcome. It has an `objective` if it is optimal, and an `error` if not."""
+    """One case and its outcome. Unless it is optimal, it has an `error` and no `objective`."""
 
     case: Mapping[str, Any] = field(default_factory=dict)
     #: "optimal", "infeasible", "unbounded", "failed" (no solution passed the check), "error"

@@ -1,0 +1,130 @@
+"""Figures of sweeps and reports. Each draws on the Axes given, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddro.component.report import Report
+from pyomo_ddro.errors import InputError
+from pyomo_ddro.extras import import_extra
+from pyomo_ddro.studies.sweep import Sweep
+from pyomo_ddro.studies.validation import CrossValidation
+
+_MOST_BARS = 30
+_LABEL_WIDTH = 20
+_LABEL_SPACING = 0.14  # as a share of the plot
+
+
+def plot_front(rows: Sweep, ax: Any = None, *, label: str = "non-dominated") -> Any:
+    """The mean against the std of a sweep's solutions, with the front joined and its radii."""
+    _require(rows, (Sweep,), "what sweep() returns")
+    solved, front = _solved(rows), rows.front()
+    ax = _axes(ax)
+    points = np.array([(row.std, row.mean) for row in front], dtype=float)
+    (line,) = ax.plot(*points.T, marker="o", markersize=5, label=_literal(label))
+    # A row that repeats a point of the front is not worse than it.
+    spans = np.ptp([(row.std, row.mean) for row in solved], axis=0) + 1e-3 * points[:, 0].max()
+    if others := [
+        (row.std, row.mean)
+        for row in solved
+        if (abs(points - (row.std, row.mean)) > 1e-3 * spans).any(axis=1).all()
+    ]:
+        ax.plot(*np.transpose(others), "x", color=line.get_color(), alpha=0.6, label="dominated")
+    previous = None
+    for row, point in zip(front, points, strict=True):
+        if previous is None or (abs(point - previous) > _LABEL_SPACING * spans).any():
+            name = f"r = {row.radius:.3g}" if "radius" in row.case else str(row.case["ball"])
+            ax.annotate(_literal(name), point, (6, 6), textcoords="offset points", size="small")
+            previous = point
+    ax.margins(0.12)
+    ax.set(xlabel="standard deviation", ylabel="mean")
+    ax.legend()
+    return ax
+
+
+def plot_radius(rows: Sweep | CrossValidation, ax: Any = None) -> Any:
+    """A sweep's value, mean, std and CVaR, or a cross-validation's score, against the radius."""
+    _require(rows, (Sweep, CrossValidation), "what sweep() or cross_validate() returns")
+    solved = sorted(_solved(rows), key=_radius)
+    radii = np.array([_radius(row) for row in solved])
+    ax = _axes(ax)
+    if isinstance(rows, Sweep):
+        value, cvar, mean, std = np.array([(r.value, r.cvar, r.mean, r.std) for r in solved]).T
+        ax.plot(radii, value, marker="o", markersize=4, label="worst-case mean")
+        ax.plot(radii, cvar, linestyle="--", label=f"CVaR at {100 * rows.beta:g} %")
+        _plot_band(ax, radii, mean, std, "mean ± std")
+        ax.set_ylabel(_literal(solved[0].report.name))
+    else:
+        scores = np.array([(row.values["score"], row.values["stderr"] or 0) for row in solved])
+        _plot_band(ax, radii, scores[:, 0], scores[:, 1], "mean of the folds ± standard error")
+        best = _radius(rows.best), rows.best.values["score"]
+        ax.plot(*best, "k*", markersize=12, label=f"best: {best[0]:.3g}")
+        ax.set_ylabel("score out of sample")
+    positive = radii[radii > 0]
+    if len(positive) > 2 and np.median(positive) < 0.2 * positive.max():  # spaced by factors
+        if radii[0] > 0:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive[0])), linscale=0.5)
+    ax.set_xlabel("radius")
+    ax.legend()
+    return ax
+
+
+def plot_distribution(report: Report, ax: Any = None) -> Any:
+    """The reference and the worst-case probability of each scenario, worst scenario first."""
+    _require(report, (Report,), "a Report, such as model.risk.report()")
+    is_reward = report.cvar(1) < report.cvar(0)
+    labels = sorted(report.costs, key=report.costs.__getitem__, reverse=not is_reward)
+    series = {"reference": report.reference, "worst case": report.distribution}
+    ax, places = _axes(ax), np.arange(1, len(labels) + 1)
+    for shift, (name, probabilities) in zip((-0.2, 0.2), series.items(), strict=True):
+        heights = [probabilities[label] for label in labels]
+        if len(labels) <= _MOST_BARS:
+            ax.bar(places + shift, heights, width=0.4, label=name)
+        else:
+            ax.step(places, heights, where="mid", label=name)
+    if len(labels) <= _MOST_BARS:
+        texts = [_literal(str(label)[:_LABEL_WIDTH]) for label in labels]
+        is_crowded = len(texts) * (max(map(len, texts)) + 1) > 60
+        slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+        ax.set_xticks(places, texts, **slant)
+    ax.set(xlabel="scenarios, worst first", ylabel="probability", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def _require(given: Any, kinds: tuple[type, ...], wanted: str) -> None:
+    if not isinstance(given, kinds):
+        raise InputError(f"Cannot plot a {type(given).__name__} here. Give {wanted}.")
+
+
+def _solved(rows: Any) -> list[Any]:
+    if not (solved := [row for row in rows if row.status == "optimal"]):
+        raise InputError("No row is optimal, so there is nothing to plot. See each row's error.")
+    return solved
+
+
+def _radius(row: Any) -> float:
+    radius = row.case["radius"] if "radius" in row.case else row.case["ball"].radius
+    if radius is None:
+        raise InputError(f"{row.case['ball']!r} has no radius to plot against. Use plot_front.")
+    return float(radius)
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    return ax
+
+
+def _plot_band(ax: Any, x: Any, centre: Any, width: Any, label: str) -> None:
+    (line,) = ax.plot(x, centre, marker=".", label=label)
+    ax.fill_between(x, centre - width, centre + width, color=line.get_color(), alpha=0.15, lw=0)
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would typeset what lies between two dollar signs."""
+    return text.replace("$", r"\$")

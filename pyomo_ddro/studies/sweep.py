@@ -1,0 +1,202 @@
+"""Solve one model at many radii."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pyomo_ddro.balls.base import Ball
+from pyomo_ddro.component.expectation import expectations
+from pyomo_ddro.component.report import Report
+from pyomo_ddro.errors import InputError, SolveError
+from pyomo_ddro.solving.attempt import Attempt
+from pyomo_ddro.solving.external import find_solver
+from pyomo_ddro.solving.methods import Settings
+from pyomo_ddro.solving.problem import Problem
+from pyomo_ddro.solving.refinements import with_best_mean
+from pyomo_ddro.solving.search import search, starting_state
+from pyomo_ddro.solving.solve import reports_of
+from pyomo_ddro.studies.checks import listed, require_function
+from pyomo_ddro.studies.plain import plain_values
+from pyomo_ddro.studies.progress import progress_bar
+from pyomo_ddro.studies.resizing import Resizer
+from pyomo_ddro.studies.row import Row, explain, status_of
+from pyomo_ddro.studies.table import Table
+from pyomo_ddro.transformation.plugin import FORMS
+
+Solution = dict[int, float]  # by the variable's id
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SweepRow(Row):
+    """One radius. The statistics are of the Expectation's quantity, and None unless optimal."""
+
+    #: None for a ball that has none, such as an intersection.
+    radius: float | None
+    value: float | None = None
+    mean: float | None = None
+    std: float | None = None
+    cvar: float | None = None
+    #: The value of each variable that was solved for, by name.
+    decisions: dict[str, float] = field(default_factory=dict, repr=False)
+    report: Report | None = field(default=None, repr=False)
+
+
+class Sweep(Table[SweepRow]):
+    """The rows of a sweep, in the order of its radii."""
+
+    def __init__(self, rows: Iterable[SweepRow], beta: float, sign: int) -> None:
+        super().__init__(rows)
+        #: The level of the rows' `cvar`.
+        self.beta = beta
+        self._sign = sign
+
+    def front(self) -> Self:
+        """The optimal rows that no other beats in both mean and std, best mean first."""
+        rows = [row for row in self if row.status == "optimal"]
+        if not rows:
+            return self._with([])
+        points = np.array([(row.mean, row.std) for row in rows]) * (self._sign, 1)
+        noise = 1e-6 * max(points[:, 1].max(), np.ptp(points[:, 0]))  # as accurate as a solve
+        kept: list[int] = []
+        for i in np.lexsort(points.T[::-1]).tolist():
+            if kept and points[i, 1] >= points[kept[-1], 1] - noise:
+                continue
+            if kept and points[i, 0] <= points[kept[-1], 0] + noise:
+                kept.pop()
+            kept.append(i)
+        return self._with(rows[i] for i in kept)
+
+    def _own_columns(self) -> tuple[str, ...]:
+        return (*super()._own_columns(), "value", "mean", "std", "cvar")
+
+    def _results(self, row: SweepRow) -> dict[str, Mapping[str, Any]]:
+        return {"values": row.values, "decisions": row.decisions}
+
+    def _notes(self) -> list[str]:
+        return [f"(cvar is at {100 * self.beta:g} %.)"]
+
+
+def sweep(
+    model: Any,
+    radii: Iterable[float | Ball],
+    *,
+    expectation: Any = None,
+    beta: float = 0.9,
+    extract: Callable[[Any], Mapping[str, Any]] | None = None,
+    progress: bool | None = None,
+    solver: Any = None,
+    best_mean: bool = False,
+    assume_sound: bool = False,
+    form: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    timelimit: float | None = None,
+    tee: bool = False,
+) -> Sweep:
+    """Solve a model at each radius, starting from the last solution. The model is left as it was.
+
+    A radius with no verified solution becomes a row with the reason.
+
+    Args:
+        model: A constructed Pyomo model. If the radius is a Param, its other uses follow it.
+        radii: Radii for the Expectation's ball, or balls to take its place.
+        expectation: The Expectation, or its name, if the model has several.
+        beta: The level of the CVaR in the table.
+        extract: Takes the model with a solution loaded, and returns the row's `values`.
+        progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+        solver, best_mean, assume_sound, form, options, timelimit, tee: As for `solve`, each radius.
+    """
+    given = listed(radii, "radii", "[0, 0.1, 1]")
+    if form not in (None, *FORMS):
+        raise InputError(f"form is {form!r}. Give one of {FORMS}, or leave it out.")
+    if not (isinstance(beta, int | float) and 0 <= beta <= 1):
+        raise InputError(f"beta is {beta!r}. Give a level from 0 to 1, such as 0.9.")
+    settings = Settings(find_solver(solver), form, options or {}, tee)
+    resizer = Resizer(model, expectation, assume_sound, takes_sos=settings.solver is not None)
+    if extract is not None:
+        _check_extract(extract, resizer.definition.owner)
+    checked = [resizer.checked(radius) for radius in given]
+    names: dict[int, str] = {}  # Pyomo is slow to make them
+    last: Solution = {}
+
+    def solved(row: SweepRow, problem: Problem, place: int) -> SweepRow:
+        deadline = time.monotonic() + (math.inf if timelimit is None else timelimit)
+        try:
+            found = _solve(problem, last, replace(settings, deadline=deadline), best_mean)
+        except SolveError as error:
+            return replace(row, status=status_of(error), error=explain(error))
+        assert found.state is not None
+        point, variables = found.state.point.tolist(), problem.reading.variables
+        last.update((id(variable), point[column] + 0) for column, variable in variables.items())
+        names.update((id(v), v.name) for v in variables.values() if id(v) not in names)
+        if extract is not None:
+            with _loaded(variables.values(), last):
+                row = replace(row, values=plain_values(extract(model)))
+        report = reports_of(problem, found)[place]
+        return replace(
+            row,
+            objective=problem.reading.sense * found.state.objective,
+            value=report.value,
+            mean=report.mean,
+            std=report.std,
+            cvar=report.cvar(beta),
+            decisions={names[id(v)]: last[id(v)] for v in variables.values()},
+            report=report,
+        )
+
+    rows = []
+    with progress_bar(progress, len(checked), "radius") as bar:
+        for radius in checked:
+            started = time.perf_counter()
+            with resizer.resized(radius) as (problem, place):
+                case = {"ball" if isinstance(radius, Ball) else "radius": radius}
+                row = SweepRow(case=case, status="optimal", radius=problem.risks[place].ball.radius)
+                row = solved(row, problem, place)
+            rows.append(replace(row, seconds=time.perf_counter() - started))
+            bar.update()
+    return Sweep(rows, beta, resizer.definition.sign)
+
+
+def _check_extract(extract: Any, expectation: Any) -> None:
+    require_function(extract, "extract", "takes the solved model and returns a mapping")
+    if any(member.dual_block is not None for member in expectations(expectation.model())):
+        raise InputError(
+            "The model is transformed, so extract would see duals that are out of date. Pass the "
+            "model as it was before ddro.dualize."
+        )
+
+
+def _solve(problem: Problem, last: Solution, settings: Settings, best_mean: bool) -> Attempt:
+    """From the last solution; and from the model's own values, as solve() does, if that fails."""
+    cold, columns = starting_state(problem), problem.program.columns
+    point = cold.point.copy()
+    for column, variable in problem.reading.variables.items():
+        if id(variable) in last:
+            point[column] = min(
+                max(last[id(variable)], columns.lower[column]), columns.upper[column]
+            )
+    found = None
+    if last and (warm := problem.at(point)) is not None:
+        with suppress(SolveError):
+            found = search(problem, warm, settings, is_near=True)
+    found = found or search(problem, cold, settings)
+    return with_best_mean(problem, found, settings) if best_mean else found
+
+
+@contextmanager
+def _loaded(variables: Iterable[Any], solution: Solution) -> Iterator[None]:
+    before = [(variable, variable.value, variable.stale) for variable in variables]
+    try:
+        for variable, _, _ in before:
+            variable.set_value(solution[id(variable)], skip_validation=True)
+        yield
+    finally:
+        for variable, value, is_stale in before:
+            variable.set_value(value, skip_validation=True)
+            variable.stale = is_stale

@@ -1,0 +1,147 @@
+import multiprocessing
+import os
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import networkx as nx
+import numpy as np
+import pytest
+from study_models import eventually, faulty, losses, newsvendor, optimum, runs, survivors
+
+from pyomo_ddro import DensityRatioBall, InputError, solve_batch
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="uses signals and the C library")
+
+
+def test_closures_rich_cases_and_options(capfd, monkeypatch):
+    from loky import cpu_count
+
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "512")
+    seen = []
+
+    def build(ball, demands, graph):
+        seen.append(1)
+        print("building")
+        assert len(seen) == 1, "an earlier case's change to the closure shows"
+        return newsvendor(ball, demands * len(graph))
+
+    def extract(model):
+        from threadpoolctl import threadpool_info
+
+        return {
+            "order": np.float64(model.order.value),
+            "losses": np.array([loss.value for loss in model.loss.values()]),
+            "threads": max(pool["num_threads"] for pool in threadpool_info()),
+            "process": os.getpid(),
+        }
+
+    demands, radii = np.array([1.0, 2, 4, 7]), [3, 0, 0.5, 1, 2]
+    cases = [
+        {"ball": DensityRatioBall(r), "demands": demands, "graph": nx.path_graph(2)} for r in radii
+    ]
+    rows = solve_batch(build, iter(cases), workers=2, extract=extract, best_mean=True)
+
+    assert [row.error for row in rows] == [None] * 5
+    for row, radius in zip(rows, radii, strict=True):
+        assert (row.status, row.case["ball"].radius) == ("optimal", radius)
+        assert row.objective == pytest.approx(optimum(radius, 2 * demands), rel=1e-6)
+        # Only best_mean=True makes the losses of the scenarios with no weight tight.
+        tight = losses(row.values["order"], 2 * demands)
+        assert row.values["losses"] == pytest.approx(tight, abs=1e-3)
+        assert row.values["threads"] <= max(cpu_count() // 2, 1)
+    assert len({row.values["process"] for row in rows} - {os.getpid()}) == 2
+    assert capfd.readouterr() == ("", "building\n" * 5)  # and no progress bar
+
+
+@posix
+def test_each_fault_stays_with_its_case(tmp_path):
+    expected = {
+        "stuck": ("timeout", "timeout of 2 s"),
+        "raises": ("error", "KeyError: 'no such depot' (study_models.py, line"),
+        "exits": ("error", "SystemExit: 2"),
+        "forgets": ("error", "return model"),
+        "infeasible": ("infeasible", "infeasible"),
+        "unbounded": ("unbounded", "without limit"),
+        "dies": ("crashed", "code 7"),
+        "killed": ("crashed", "SIGKILL"),
+        threading.Lock(): ("error", "cannot be sent"),
+    }
+    cases = [{"fault": fault, "folder": tmp_path} for fault in [*expected, None]]
+    *failed, last = solve_batch(faulty, cases, workers=2, timeout=2)
+
+    for row, (status, reason) in zip(failed, expected.values(), strict=True):
+        assert (row.status, row.objective) == (status, None)
+        assert reason in row.error
+    assert last.objective == pytest.approx(optimum(1), rel=1e-6)
+    assert runs(tmp_path, "child-*") == 1
+    assert eventually(lambda: not survivors(tmp_path), 3)
+
+
+@pytest.fixture(params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            yield pool
+    elif request.param == "processes":
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        distributed = pytest.importorskip("distributed")
+        local = {"host": "127.0.0.1", "dashboard_address": None}
+        local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        with (
+            distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster,
+            distributed.Client(cluster) as client,
+        ):
+            yield client
+
+
+@posix
+def test_an_executor_survives_a_timeout_and_a_crash(executor, tmp_path):
+    cases = [{"fault": "stuck"}, {"fault": "killed"}, {"radius": 0.5}, {"radius": 0.5}]
+    rows = solve_batch(
+        lambda **case: faulty(folder=tmp_path, **case), cases, executor=executor, timeout=1.5
+    )
+    assert [row.status for row in rows] == ["timeout", "crashed", "optimal", "optimal"]
+    assert rows[3].objective == pytest.approx(optimum(0.5), rel=1e-6)
+    assert runs(tmp_path) == 2
+    assert executor.submit(abs, -1).result() == 1
+    is_told = not isinstance(executor, ProcessPoolExecutor)
+    if not is_told:
+        executor.shutdown()
+    assert eventually(lambda: not survivors(tmp_path), 3)
+
+
+def test_an_executors_fault_is_a_row_but_is_not_stored(tmp_path):
+    from pyomo_ddro import read_store
+
+    executor = ThreadPoolExecutor(1)
+    executor.shutdown()
+    (row,) = solve_batch(faulty, [{}], executor=executor, store=tmp_path / "s.db")
+    assert row.status == "error" and "shutdown" in row.error
+    assert len(read_store(tmp_path / "s.db")) == 0
+
+
+def test_no_cases():
+    assert len(solve_batch(faulty, [])) == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"build": newsvendor(DensityRatioBall(1))}, "build is a ConcreteModel"),
+        ({"build": lambda lock=threading.Lock(): None}, "cannot be sent"),  # noqa: B008
+        ({"cases": {"radius": [1, 2]}}, "cases is a dict"),
+        ({"cases": [{}, 0.5]}, "Case 1 is 0.5"),
+        ({"workers": 0}, "workers is 0"),
+        ({"timeout": float("nan")}, "timeout is nan"),
+        ({"executor": ThreadPoolExecutor}, "executor is"),
+        ({"extract": ["x"]}, "extract is a list"),
+        ({"best_means": True}, "no option 'best_means'"),
+    ],
+)
+def test_bad_input_is_refused_before_the_store_is_made(change, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        solve_batch(**{"build": faulty, "cases": [{}], "store": tmp_path / "s.db", **change})
+    assert not list(tmp_path.iterdir())
