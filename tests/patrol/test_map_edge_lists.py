@@ -27,6 +27,8 @@ def load(tmp_path):
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",,\n,,\n")),
         CLEAN.replace("é", "e\u0301").replace(" ", "\xa0", 1),
         "Source,Target\n" + CLEAN,
+        "room_from,room_to\n-,-\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
         "Floor 2, east wing\n\nfrom,to\n" + CLEAN,
         "Floor plan\n# drawn in May\n" + CLEAN,
         "sep=;\n" + CLEAN.replace(",", ";"),
@@ -51,6 +53,8 @@ def test_a_messy_file_gives_the_clean_map(load, content):
         "1.000000e+00 2.000000e+00\n2.000000e+00 3.000000e+00\n",
         "i,j\n1,2.0\n２,3\n",
         "1,2\n#1,3\n2,3\n",
+        "edge,i,j\n7,1,2\n8,2,3\n",
+        "1 2 1\n2 3 2\n3 2 2\n",
     ],
 )
 def test_numbered_nodes(load, content):
@@ -62,6 +66,7 @@ def test_numbered_nodes(load, content):
     [
         ("start,end\nend,hall\n", ["end", "hall", "start"]),
         ("#1,#2\n#2,#3\n", ["#1", "#2", "#3"]),
+        ("%a,%b\n%b,c\n", ["%a", "%b", "c"]),
         ("1.0,1.1\n1.1,1.10\n", ["1.0", "1.1", "1.10"]),
         ("Hall, east;Hall, west\n", ["Hall, east", "Hall, west"]),
     ],
@@ -82,6 +87,15 @@ def test_names_that_resemble_syntax_are_kept(load, content, nodes):
         ("source,target\nHall, east,lab\n", "line 2: .* double quotes"),
         ('a,b\nb,"c\nc,d\n', "line 2: a quotation mark"),
         ("0,1,1\n1,0,1\n1,1,0\n", "adjacency matrix"),
+        ("0,1,0\n0,0,1\n1,0,0\n", "adjacency matrix"),
+        ("1 2 3\n2 1 3 4\n3 1 2\n4 2\n", "line 1: .* further neighbour"),
+        ("1 2 4\n2 1 3\n3 2 4\n4 1 3\n", "line 1: .* further neighbour"),
+        ("4 5\n1 2\n2 3\n3 4\n4 1\n1 3\n", "line 1: .* numbers of nodes and edges"),
+        ("node,x,y\n1,0,0\n2,1,0\n3,2,5\n", "line 1: .* describes nodes"),
+        ("node,weight\n1,2\n2,3\n3,2\n", "line 1: .* describes nodes"),
+        ("1 -> 2\n2 -> 3\n", "line 1: an edge needs two ends"),
+        ("1,2\n2,None\n", "line 2: an edge needs two ends"),
+        ("from,to,oneway\na,b,no\nb,c,-1\n", "line 3: .*--two-way"),
         ("Source,Target,Type\na,b,Undirected\nb,c,Directed\n", "line 3: .*--two-way"),
         (CLEAN.encode() + b"v2,\xff\n", "line 4 is not utf-8.*--encoding"),
         ("source,target\n", "no edge"),
@@ -94,7 +108,13 @@ def test_a_doubtful_file_is_refused_with_its_cause(load, content, message):
 
 @pytest.mark.parametrize(
     ("content", "note"),
-    [("a,b,2.5\n", "lengths"), (CLEAN.encode("cp1252"), "cp1252"), ("a,b\nb,A\n", "different")],
+    [
+        ("a,b,2.5\n", "lengths"),
+        (CLEAN.encode("cp1252"), "cp1252"),
+        ("a,b\nb,A\n", "different"),
+        ("a,b\nb,a.\n", "different"),
+        ("1,2\n2,3\n3,NA\n", "'NA' is read as a node"),
+    ],
 )
 def test_notes_say_what_was_assumed(load, content, note):
     (only,) = load(content).notes

@@ -105,6 +105,12 @@ def test_broken_files(tmp_path, name, text, message):
         load_map(saved(tmp_path, name, text))
 
 
+def test_control_characters_in_names_are_spelled_out(tmp_path):
+    ends = ["\x1b[2J", "\ud800"]
+    text = json.dumps({"nodes": ends, "links": [{"source": ends[0], "target": ends[1]}]})
+    assert list(load_map(saved(tmp_path, "m.json", text)).graph) == [r"\ud800", r"\x1b[2J"]
+
+
 def test_paths_that_are_no_map(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(33 * 2**20)

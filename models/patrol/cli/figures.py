@@ -10,7 +10,7 @@ from ddro_models.patrol.cli import terminal
 from ddro_models.patrol.cli.outputs import check_output, suffix_of, write_output
 from pyomo_ddro import InputError
 
-STYLE = {
+STYLE: dict[Any, Any] = {
     # Names come from users' files, so a $ in one must not start a formula.
     "text.parse_math": False,
     "text.usetex": False,

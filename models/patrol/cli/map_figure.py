@@ -49,6 +49,7 @@ def draw_policy(figure: Any, policy: Policy, area: Area, title: str) -> None:
                 point,
                 xytext=(0.4 * diameter, 0.4 * diameter),
                 textcoords="offset points",
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.3},
                 fontsize=7 if len(points) > 20 else 9,
             )
 

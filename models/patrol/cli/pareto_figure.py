@@ -9,7 +9,7 @@ from ddro_models.patrol.cli.inputs import Area
 
 PANELS = (("radius", "mean"), ("radius", "std"), ("mean", "std"))
 AXIS_NAMES = {"radius": "L2 radius", "mean": "mean (steps)", "std": "std (steps)"}
-LINE = {"color": "#1f5f99", "marker": "o", "markersize": 4.5}
+LINE: dict[str, Any] = {"color": "#1f5f99", "marker": "o", "markersize": 4.5}
 LONGEST_NAME = 30
 
 

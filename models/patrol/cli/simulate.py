@@ -58,7 +58,7 @@ def _load_walk(path: str, encoding: str | None) -> tuple[list[str], Array]:
     text, notes = read_text(path, encoding)
     for note in notes:
         terminal.note(f"{path}: {note}")
-    is_json = text.lstrip().startswith(("{", "["))
+    is_json = path.lower().endswith(".json") or text.lstrip().startswith(("{", "["))
     nodes, matrix = (read_policy_document if is_json else read_policy_table)(text)
     if len(nodes) < 2:
         raise InputError("the policy has fewer than two nodes, so there is nothing to patrol.")
@@ -94,7 +94,7 @@ def _start_and_times(nodes: list[str], matrix: Array, count: int) -> tuple[Array
             f"a walk would take over {LONGEST_WALK:,.0f} steps to see every node. "
             "Raise the smallest probabilities."
         )
-    if count > MOST_STEPS / length:
+    if count > int(MOST_STEPS / length):
         raise InputError(
             f"a walk takes about {length:,.0f} steps to see every node, so {count:,} would run "
             f"too long. Pass --walks {int(MOST_STEPS / length)} or fewer."

@@ -75,7 +75,7 @@ def _comparison(policy: patrol.Policy, area: Area, ball: Ball) -> list[str]:
     rows = [(name, *(f"{score:.2f}" for score in found)) for name, found in scores.items()]
     footnote = ["* It steps to any neighbour, and so need not keep the visit frequencies."]
     if scores["random walk *"][0] < 0.999 * policy.objective:
-        footnote.append("  It wins here. To do better, give each node's degree as --frequencies.")
+        footnote.append("  It wins here, so --frequencies nearer to the degrees may suit this map.")
     slowest = np.argsort(-policy.hitting_times.round(3), kind="stable")[:SLOWEST_SHOWN]
     return [
         *terminal.columns([("steps", "worst case", "mean", "std", "slowest node"), *rows]),

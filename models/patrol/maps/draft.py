@@ -14,6 +14,8 @@ from ddro_models.patrol.maps.text import clean_label, quoted
 from pyomo_ddro import InputError
 
 LENGTH_NAMES = {"length", "weight", "cost", "distance", "dist", "value"}
+# Leading zeros, a zero fraction, thousands marks, stray punctuation and spaces.
+INCIDENTAL = re.compile(r"^0+(?=\d)|[.,]0+$|(?<=\d)[.,'](?=\d{3}$)|[.,;:]$| ")
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,12 @@ class Draft:
         graph.add_edges_from((nodes[low], nodes[high]) for low, high in sorted(edges))
         if all(self.nodes.values()):
             nx.set_node_attributes(graph, self.nodes, "pos")
-        notes = [*self.notes, *self._check_directions(two_way), *_note_lookalikes(nodes)]
+        notes = [
+            *self.notes,
+            *self._check_directions(two_way),
+            *_note_lookalikes(nodes),
+            *_note_stray_word(nodes),
+        ]
         if self.has_lengths:
             notes.append("Edge lengths play no part in this model: every move takes one step.")
         return Map(graph, name, tuple(notes))
@@ -113,9 +120,16 @@ def _natural_order(label: str) -> tuple[list[Any], str]:
 def _note_lookalikes(nodes: list[str]) -> list[str]:
     seen: dict[str, str] = {}
     for node in nodes:
-        twin = seen.setdefault(re.sub(r"^0+(?=\d)|[.,]0+$", "", node.casefold()), node)
+        twin = seen.setdefault(INCIDENTAL.sub("", node.casefold()), node)
         if twin != node:
             return [f"{quoted(twin)} and {quoted(node)} are read as different nodes."]
+    return []
+
+
+def _note_stray_word(nodes: list[str]) -> list[str]:
+    words = [node for node in nodes if not node.isdecimal()]
+    if len(words) == 1 and len(nodes) > 3:
+        return [f"{quoted(words[0])} is read as a node, though all the others are numbers."]
     return []
 
 

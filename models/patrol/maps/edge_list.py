@@ -3,6 +3,7 @@
 import re
 
 from ddro_models.patrol.maps.draft import LENGTH_NAMES, Draft
+from ddro_models.patrol.maps.impostors import ADD_A_HEADER, refuse_impostors
 from ddro_models.patrol.maps.limits import check_size
 from ddro_models.patrol.maps.table import (
     MAX_TITLE_ROWS,
@@ -18,16 +19,18 @@ NOUNS = ("node", "vertex", "room", "id")
 
 
 def _headings(words: str, ordinals: str) -> set[str]:
-    """Such as from, from_node and node1."""
+    """Such as from, from_node, node_from and node1."""
     plain = {word + noun for word in words.split() for noun in ("", *NOUNS)}
-    return plain | {noun + ordinal for noun in NOUNS for ordinal in ordinals}
+    return plain | {noun + mark for noun in NOUNS for mark in (*ordinals, *words.split())}
 
 
-SOURCE_NAMES = _headings("source src from start origin u von de desde", "1a")
-TARGET_NAMES = _headings("target tgt dst dest to end destination v nach vers hasta", "2b")
+SOURCE_NAMES = _headings("source src from start origin tail u i von de desde", "1a")
+TARGET_NAMES = _headings("target tgt dst dest to end destination head v j nach vers hasta", "2b")
 DIRECTION_NAMES = {"type", "directed", "oneway"}
 ONE_WAY_VALUES = {"directed", "oneway", "one-way"}
-ADD_A_HEADER = "add a header that names the columns source and target"
+TWO_WAY_FLAGS = {"", "0", "0.0", "-", "false", "f", "no", "n", "undirected", "both"}
+# An empty cell, a mark for one, or the arrow of "1 -> 2".
+NO_NAME = re.compile(rf"|{NO_VALUE}|None|null|\?|<?[-–—=]+>?|[→↔]")
 # A name that starts like a comment, where no comment can be.
 MARKED_NAME = re.compile(r"(?:[,;|\t] *|^[#%]\w+ )([#%])\w", re.MULTILINE)
 
@@ -39,21 +42,14 @@ BAD_CUT = re.compile(r"""[,;]$|^[^"]*[,; ]"[^"]*$|\s[{#]\D|^\S+ .+ \d+\n\d+$""",
 def read_edge_list(text: str) -> Draft:
     """The ends are in the columns that the header names, or else in the first two."""
     rows, delimiter = read_table(text, _could_be_edge, name_starts=set(MARKED_NAME.findall(text)))
-    _refuse_matrix(rows)
     draft = Draft()
     header, source, target = _find_header(rows, delimiter)
     if header.cells:
         rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
-        if rows and not (rows[0].cell(source) or rows[0].cell(target)):
+        if rows and not (rows[0].cell(source) + rows[0].cell(target)).strip("-:"):
             del rows[0]  # Units under the headings.
-    elif titles := _count_titles(rows, delimiter):
-        skipped, rows = rows[titles - 1], rows[titles:]
-        draft.notes.append(
-            f"The text up to line {skipped.line} is read as a title or header, "
-            "and the first two columns as the ends of an edge."
-        )
-        if len(skipped.cells) == max(len(row.cells) for row in rows):
-            header = skipped
+    else:
+        header, rows = _skip_titles(rows, delimiter, draft.notes)
     lengths = header.columns_named(LENGTH_NAMES)
     directions = header.columns_named(DIRECTION_NAMES)
     names = _node_names({row.cell(end) for row in rows for end in (source, target)})
@@ -61,7 +57,7 @@ def read_edge_list(text: str) -> Draft:
         if delimiter in " ,":
             _refuse_split_names(row, header, delimiter)
         start, end = names[row.cell(source)], names[row.cell(target)]
-        if any(re.fullmatch(f"|{NO_VALUE}", name) for name in (start, end)):
+        if NO_NAME.fullmatch(start) or NO_NAME.fullmatch(end):
             raise row.error(
                 f"an edge needs two ends, but this line has {quoted(delimiter.join(row.cells))}. "
                 f"Give both, separated by {delimiter!r}, or start the line with # to skip it."
@@ -113,6 +109,22 @@ def _is_as_wide(row: Row, other: Row) -> bool:
     return len(row.cells) == len(other.cells)
 
 
+def _skip_titles(rows: list[Row], delimiter: str, notes: list[str]) -> tuple[Row, list[Row]]:
+    """The last title if it is wide enough to be a header, or an empty row; and the edges."""
+    refuse_impostors(rows)
+    titles = _count_titles(rows, delimiter)
+    if not titles:
+        return Row(0, []), rows
+    skipped, rows = rows[titles - 1], rows[titles:]
+    refuse_impostors(rows)
+    notes.append(
+        f"The text up to line {skipped.line} is read as a title or header, "
+        "and the first two columns as the ends of an edge."
+    )
+    is_header = len(skipped.cells) == max(len(row.cells) for row in rows)
+    return skipped if is_header else Row(0, []), rows
+
+
 def _count_titles(rows: list[Row], delimiter: str) -> int:
     """How many rows at the top are no edges, where no header says so."""
     for index, row in enumerate(rows[: min(MAX_TITLE_ROWS, len(rows) - 1)]):
@@ -143,10 +155,9 @@ def _count_titles(rows: list[Row], delimiter: str) -> int:
 
 
 def _says_one_way(heading: str, value: str) -> bool:
-    is_flag = heading.casefold() != "type"
-    return value.casefold() in ONE_WAY_VALUES or (
-        is_flag and value.casefold() in ("true", "yes", "1")
-    )
+    if heading.casefold() == "type":
+        return value.casefold() in ONE_WAY_VALUES
+    return value.casefold() not in TWO_WAY_FLAGS  # In doubt, send no robot the wrong way.
 
 
 def _refuse_split_names(row: Row, header: Row, delimiter: str) -> None:
@@ -161,15 +172,3 @@ def _refuse_split_names(row: Row, header: Row, delimiter: str) -> None:
             f"{delimiter!r} in double quotes, or name every column in a header such as "
             f"'{delimiter.join(('source', 'target', 'remark'))}'."
         )
-
-
-def _refuse_matrix(rows: list[Row]) -> None:
-    """The first two columns of an adjacency matrix would pass for edges."""
-    for size in (len(rows), len(rows) - 1):
-        if size < 3 or len(rows[-1].cells) not in (size, size + 1):
-            continue
-        block = [row.cells[-size:] for row in rows[-size:]]
-        if all(len(cells) == size and all(map(is_number, cells)) for cells in block) and (
-            block == [list(column) for column in zip(*block, strict=True)]
-        ):
-            raise rows[0].error("this is an adjacency matrix. List one edge a line instead.")

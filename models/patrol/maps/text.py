@@ -41,6 +41,7 @@ def read_text(path: str | Path, encoding: str | None) -> tuple[str, list[str]]:
     text = _decode(data, known or "cp1252")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     text = INVISIBLE.sub("", text).rstrip("\x1a")
+    text = re.sub(r"(?m)^```\w*$", "", text)  # The fence of text copied from a page.
     if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(
@@ -106,7 +107,7 @@ def _decode(data: bytes, encoding: str) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"line {line} is not {encoding} text. If this is a text file, {NAME_THE_ENCODING}"
+            f"line {line} is not {encoding} text. Retype its odd letter, or {NAME_THE_ENCODING}"
         ) from error
     except (LookupError, ValueError) as error:
         raise InputError(f"{encoding!r} is not a text encoding; {NAME_THE_ENCODING}") from error
