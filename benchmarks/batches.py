@@ -64,7 +64,7 @@ def compare_sweep(kind, scenarios, as_matrix, repeats):
 
 def compare_batch(count, repeats):
     """The batch pays for starting its processes; the loop has its imports already."""
-    cases = [{"ball": L2Ball(0.5), "scenarios": 50_000, "seed": seed} for seed in range(count)]
+    cases = [{"ball": L2Ball(0.5), "scenarios": 20_000, "seed": seed} for seed in range(count)]
     compare(
         f"solve_batch, {count} cases, 2 workers",
         lambda: [solve(portfolio(**case)).objective for case in cases],

@@ -38,7 +38,7 @@ def plot_front(rows: Sweep, ax: Any = None, *, label: str = "non-dominated") -> 
             name = f"r = {row.radius:.3g}" if "radius" in row.case else str(row.case["ball"])
             ax.annotate(_literal(name), point, (6, 6), textcoords="offset points", size="small")
             previous = point
-    ax.margins(0.12)
+    ax.margins(0.2, 0.1)
     ax.set(xlabel="standard deviation", ylabel="mean")
     ax.legend()
     return ax
@@ -63,7 +63,7 @@ def plot_radius(rows: Sweep | CrossValidation, ax: Any = None) -> Any:
         ax.plot(*best, "k*", markersize=12, label=f"best: {best[0]:.3g}")
         ax.set_ylabel("score out of sample")
     positive = radii[radii > 0]
-    if len(positive) > 2 and np.median(positive) < 0.2 * positive.max():  # spaced by factors
+    if len(positive) > 2 and np.median(positive) < 0.3 * positive.max():  # spaced by factors
         if radii[0] > 0:
             ax.set_xscale("log")
         else:

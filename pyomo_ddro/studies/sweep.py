@@ -71,7 +71,8 @@ class Sweep(Table[SweepRow]):
             if kept and points[i, 0] <= points[kept[-1], 0] + noise:
                 kept.pop()
             kept.append(i)
-        return self._with(rows[i] for i in kept)
+        # Of the rows that share a point, the first stands for all.
+        return self._with(rows[(abs(points - points[i]) <= noise).all(1).argmax()] for i in kept)
 
     def _own_columns(self) -> tuple[str, ...]:
         return (*super()._own_columns(), "value", "mean", "std", "cvar")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pyomo.environ as pyo
+from scipy.optimize import linprog
 
 from pyomo_ddro import DensityRatioBall, Expectation
 
@@ -35,8 +36,6 @@ def losses(order, demands=DEMANDS):
 
 def optimum(radius, demands=DEMANDS, largest_order=20, price=0):
     """The newsvendor's least CVaR, as Rockafellar and Uryasev's LP in SciPy."""
-    from scipy.optimize import linprog
-
     count, d = len(demands), np.array(demands)
     ones, excess = np.ones((count, 1)), -np.eye(count)
     return linprog(

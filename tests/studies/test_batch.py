@@ -1,3 +1,4 @@
+import _thread
 import multiprocessing
 import os
 import sys
@@ -7,16 +8,15 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import networkx as nx
 import numpy as np
 import pytest
+from loky import cpu_count
 from study_models import eventually, faulty, losses, newsvendor, optimum, runs, survivors
 
-from pyomo_ddro import DensityRatioBall, InputError, solve_batch
+from pyomo_ddro import DensityRatioBall, InputError, read_store, solve_batch
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="uses signals and the C library")
 
 
 def test_closures_rich_cases_and_options(capfd, monkeypatch):
-    from loky import cpu_count
-
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "512")
     seen = []
 
@@ -107,15 +107,28 @@ def test_an_executor_survives_a_timeout_and_a_crash(executor, tmp_path):
     assert rows[3].objective == pytest.approx(optimum(0.5), rel=1e-6)
     assert runs(tmp_path) == 2
     assert executor.submit(abs, -1).result() == 1
-    is_told = not isinstance(executor, ProcessPoolExecutor)
-    if not is_told:
+    if isinstance(executor, ProcessPoolExecutor):  # whose workers would idle for a few seconds
         executor.shutdown()
     assert eventually(lambda: not survivors(tmp_path), 3)
 
 
-def test_an_executors_fault_is_a_row_but_is_not_stored(tmp_path):
-    from pyomo_ddro import read_store
+@posix
+@pytest.mark.slow
+@pytest.mark.parametrize("executor", ["threads", "dask"], indirect=True)
+def test_ctrl_c_stops_the_cases_on_an_executor(executor, tmp_path):
+    def interrupt():
+        eventually(lambda: runs(tmp_path, "stuck-*") == 2)
+        _thread.interrupt_main()
 
+    threading.Thread(target=interrupt).start()
+    with pytest.raises(KeyboardInterrupt):
+        solve_batch(faulty, [{"fault": "stuck", "folder": tmp_path}] * 6, executor=executor)
+    assert eventually(lambda: not survivors(tmp_path), 3)
+    assert executor.submit(abs, -1).result() == 1
+    assert runs(tmp_path, "stuck-*") == 2
+
+
+def test_an_executors_fault_is_a_row_but_is_not_stored(tmp_path):
     executor = ThreadPoolExecutor(1)
     executor.shutdown()
     (row,) = solve_batch(faulty, [{}], executor=executor, store=tmp_path / "s.db")

@@ -10,7 +10,9 @@ import psutil
 import pytest
 from study_models import eventually, optimum, runs, survivors
 
-from pyomo_ddro import read_store
+from pyomo_ddro import Row, read_store
+from pyomo_ddro.studies.fingerprint import Key
+from pyomo_ddro.studies.store import Store
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses signals")
 
@@ -82,10 +84,6 @@ def test_ctrl_c_leaves_no_process_and_no_false_row(start, tmp_path):
 
 
 def test_a_write_cut_short_is_rolled_back(tmp_path):
-    from pyomo_ddro import Row
-    from pyomo_ddro.studies.fingerprint import Key
-    from pyomo_ddro.studies.store import Store
-
     store = Store.for_writing(tmp_path / "s.db")
     store.save(Key("a", "b", 0), Row(status="optimal", objective=1.5), None)
     store.close()

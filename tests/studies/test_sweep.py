@@ -158,7 +158,7 @@ def test_an_interrupt_restores_the_model():
 
 @pytest.mark.parametrize(("sign", "expected"), [(1, [1, 3, 5]), (-1, [6, 5])])
 def test_front(sign, expected):
-    points = [(1 - 1e-9, 6), (1, 5), (2, 5), (2, 3), (2, 3), (3, 1), (4, 2)]
+    points = [(1 - 1e-9, 6), (1, 5), (2, 5), (2 + 1e-9, 3), (2, 3), (3, 1), (4, 2)]
     rows = [SweepRow(status="optimal", radius=i, mean=m, std=s) for i, (m, s) in enumerate(points)]
     assert [row.radius for row in Sweep(rows, 0.9, sign).front()] == expected
 
