@@ -47,7 +47,7 @@ def draw_policy(figure: Any, policy: Policy, area: Area, title: str) -> None:
             axes.annotate(
                 label(str(node), LONGEST_NAME),
                 point,
-                xytext=(0.4 * diameter, 0.4 * diameter),
+                xytext=(0.47 * diameter, 0.47 * diameter),
                 textcoords="offset points",
                 bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.3},
                 fontsize=7 if len(points) > 20 else 9,
@@ -71,7 +71,7 @@ def _draw_edges(axes: Any, points: Array, policy: Policy, area: Area, widest: fl
         axes.add_collection(LineCollection(list(edges), colors=EDGE_COLOUR, zorder=1, **style))
 
     keys = [
-        Line2D([], [], color=EDGE_COLOUR, lw=widest * part, label=f"{100 * busiest * part:.2g} %")
+        Line2D([], [], color=EDGE_COLOUR, lw=widest * part, label=_percent(busiest * part))
         for part in (1, 0.5, 0.1)
     ]
     if not is_used.all():
@@ -83,6 +83,10 @@ def _draw_edges(axes: Any, points: Array, policy: Policy, area: Area, widest: fl
         ncols=len(keys),
         frameon=False,
     )
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g} %"  # 100, where two digits alone would give 1e+02
 
 
 def _positions(graph: nx.Graph) -> Array:

@@ -32,7 +32,7 @@ def draw_fronts(figure: Any, areas: Sequence[Area], designs: Sequence[list[Desig
 def _draw_panel(axes: Any, designs: list[Design], x: str, y: str) -> None:
     def points(chosen: list[Design]) -> list[list[float]]:
         # Rounded, so that solver noise on a flat curve does not fill the panel.
-        return [[float(f"{design[key]:.5g}") for design in chosen] for key in (x, y)]
+        return [[round(design[key], 4) for design in chosen] for key in (x, y)]
 
     axes.plot(*points(designs), **LINE, markerfacecolor="white")
     axes.plot(*points([design for design in designs if design["on_front"]]), **LINE, ls="")
