@@ -20,7 +20,7 @@ class Intersection(Ball):
     extends_support = True  # each part leaves out the scenarios that it cannot reach
 
     def __init__(self, first: Ball, second: Ball) -> None:
-        self.first, self.second = first, second
+        self.first, self.second, self.radius = first, second, None
 
     @property
     def forms(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -106,8 +106,8 @@ class Intersection(Ball):
         reader = Reader(translator)
         reader.objective(dual, pyo.minimize, model)
         reader.constraints(model.component_data_objects(pyo.Constraint))
-        program = reader.finish().program
         shares = [translator.column(share) for share in model.dual.share.values()]
+        program = reader.finish().program
         # The dual of an empty set is unbounded, and with these limits merely very negative.
         program.columns.lower[shares[1:]], program.columns.upper[shares[1:]] = -1e6, 1e6
         for outcome in solve_by_each_method(program):

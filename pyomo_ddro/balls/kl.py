@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ddro.arrays import Array
+from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.balls.base import POSITIVE, Ball, WorstCase, for_each
 from pyomo_ddro.balls.params import smaller
 from pyomo_ddro.balls.reference import Reference
-from pyomo_ddro.balls.shortcuts import Smoothing
+from pyomo_ddro.balls.shortcuts import Restriction, Smoothing, groups_around
+from pyomo_ddro.balls.simplex import Simplex
 from pyomo_ddro.balls.stats import chi_square
 
 
@@ -58,7 +59,7 @@ class KLBall(Ball):
         return max(divergence - self.radius, distribution[reference == 0].sum())
 
     def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
-        if self.radius >= -math.log(reference[reference > 0].min()):
+        if self._holds_all(reference):
             return "the worst scenario"
         return f"entropic value at risk at {-100 * math.expm1(-self.radius):.6g} %"
 
@@ -66,6 +67,21 @@ class KLBall(Ball):
         distribution, _, temperature = self._tilt(costs, reference)
         curvature = distribution / (temperature or math.inf)
         return Smoothing(float(distribution @ costs), distribution, curvature, is_exact=True)
+
+    def groups(self, costs: Array, reference: Array, size: int) -> Indices:
+        """The scenarios whose weights round to nothing merge."""
+        weighted = int(np.count_nonzero(self._tilt(costs, reference)[0] > 1e-16))
+        return groups_around(costs, [costs[reference > 0].max()], weighted + size)
+
+    def restrict(
+        self, costs: Array, reference: Array, previous: Restriction | None
+    ) -> Restriction | None:
+        return (
+            Restriction(Simplex(), reference, is_whole=True) if self._holds_all(reference) else None
+        )
+
+    def _holds_all(self, reference: Array) -> bool:
+        return bool(self.radius >= -math.log(reference[reference > 0].min()))
 
     def _capped(self, smallest: Any) -> Any:
         """No larger than it takes to hold every distribution, with room to spare."""

@@ -13,7 +13,8 @@ from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.balls.base import POSITIVE, Ball, WorstCase, for_each
 from pyomo_ddro.balls.params import smaller
 from pyomo_ddro.balls.reference import Reference
-from pyomo_ddro.balls.shortcuts import Smoothing, groups_around
+from pyomo_ddro.balls.shortcuts import Restriction, Smoothing, groups_around
+from pyomo_ddro.balls.simplex import Simplex
 from pyomo_ddro.balls.stats import chi_square, mean_and_std
 
 
@@ -77,7 +78,7 @@ class L2Ball(Ball):
         mean, std = mean_and_std(costs, reference)
         if self.radius * (mean - costs[reference > 0].min()) <= std + 1e-12 * abs(mean):
             return reading
-        if self.radius**2 >= 1 / reference[reference > 0].min() - 1:
+        if self._holds_all(reference):
             return f"the worst scenario; the reading '{reading}' does not hold here"
         return f"the reading '{reading}' does not hold here: the best scenarios get no weight"
 
@@ -93,20 +94,30 @@ class L2Ball(Ball):
         top = costs[reference > 0].max()
         return groups_around(costs, [top], weighted + size)
 
+    def restrict(
+        self, costs: Array, reference: Array, previous: Restriction | None
+    ) -> Restriction | None:
+        return (
+            Restriction(Simplex(), reference, is_whole=True) if self._holds_all(reference) else None
+        )
+
+    def _holds_all(self, reference: Array) -> bool:
+        return bool(self.radius >= math.sqrt(1 / reference[reference > 0].min() - 1))
+
     def _capped(self, smallest: Any) -> Any:
         """No larger than holds every distribution; never 0, which the smooth form divides by."""
         return smaller(self.radius, (1 / smallest) ** 0.5)
 
     def _tilt(self, costs: Array, reference: Array) -> tuple[Array, float, float]:
         """The worst distribution, with the s and λ of the dual."""
-        top = costs[reference > 0].max()
-        mass = np.where(costs >= _cut(costs, reference, self.radius), reference, 0.0)
+        top, radius = costs[reference > 0].max(), min(self.radius, 1e150)  # which gets squared
+        mass = np.where(costs >= _cut(costs, reference, radius), reference, 0.0)
         total = mass.sum()
         mean, std = mean_and_std(costs - top, mass / total)
         if std == 0:
             return mass / total, top, 0.0
         left_out = reference @ (mass == 0)
-        slope = math.sqrt(max(self.radius**2 * total - left_out, 0)) / (total * std)
+        slope = math.sqrt(max(radius**2 * total - left_out, 0)) / (total * std)
         distribution = mass * np.maximum(1 / total + slope * (costs - top - mean), 0)
         if slope == 0:
             return distribution, top, 0.0

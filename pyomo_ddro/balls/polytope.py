@@ -39,7 +39,7 @@ class Polytope(Ball):
                 f"Polytope's A has shape {matrix.shape} and b has {len(limits)} entries. Give A "
                 "a row for each entry of b, and a column for each scenario."
             )
-        self.A = matrix
+        self.A, self.radius = matrix, None
         self.b = tuple(number_or_param(limit, "An entry of Polytope's b") for limit in limits)
         if not any(map(is_mutable, self.b)):
             self.maximize(np.zeros(matrix.shape[1]), np.empty(0))  # refuses an empty set

@@ -35,6 +35,7 @@ class Restriction:
     reference: Array
     mixing: Sparse | None = None  # its costs are `mixing @ costs`
     groups: Indices | None = None
+    is_whole: bool = False  # whether it leaves out no distribution at all
 
 
 def merged(

@@ -31,6 +31,8 @@ def run_precisely(
         "acceptable_iter": 5,
         "bound_relax_factor": 0,
         "max_iter": 500,
+        # Scenarios with no weight make small pivots, and putting them off fills the matrix in.
+        "mumps_pivtol": 1e-12,
     }
     return run(program, derivatives, precise | dict(options), tee)
 

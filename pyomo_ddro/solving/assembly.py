@@ -34,7 +34,7 @@ Plan = Restriction | Smooth
 
 
 def in_full(risk: Risk) -> Restriction:
-    return Restriction(risk.ball, risk.reference)
+    return Restriction(risk.ball, risk.reference, is_whole=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,9 +52,10 @@ class Attempt:
     def is_verified(self) -> bool:
         if self.units is None or not self.is_feasible:
             return False
-        # An optimum of 0 with equal costs has no size for an error to be relative to.
-        is_zero = max(self.units.size, self.error) <= 1e-13 * self.units.sensitivity
-        return is_zero or (self.was_well_scaled and self.error <= TOLERANCE * self.units.size)
+        units = self.units
+        if units.size <= units.zero and self.error <= min(1e5 * units.zero, 1e-6 * units.rows[0]):
+            return True  # an optimum of 0 with equal costs has no size to be relative to
+        return self.was_well_scaled and self.error <= TOLERANCE * units.size
 
     def shortfall(self, problem: Problem) -> str:
         if self.units is None or self.outcome.condition != "optimal":
@@ -87,10 +88,9 @@ def attempt(
     state = problem.at(np.where(base.columns.integer, np.round(point), point))
     if state is None:
         return Attempt(Outcome("solverFailure", "a cost is undefined at the solution"), method)
-    after = choose_units(problem, state)
     excess = np.maximum(np.maximum(base.lower - state.rows, state.rows - base.upper), 0)
     rounding = 1e-14 * (abs(base.rows) @ abs(state.point))
-    violations = np.maximum(excess - rounding, 0) / after.rows
+    excess = np.maximum(excess - rounding, 0)
 
     with np.errstate(all="ignore"):
         model_gap = abs(state.objective - assembly.objective(outcome.x))
@@ -100,9 +100,11 @@ def attempt(
             y, count = outcome.multipliers, len(base.lower)
             solver_gap = units.rows[0] * optimality_gap(program, derivatives, outcome.x, y)
             prices = y[:count] * units.rows[0] / units.rows
-            model_gap += abs(prices) @ np.maximum(excess - rounding, 0)
+            model_gap += abs(prices) @ excess
             saddle = assembly.saddle_distributions(y)
 
+    after = choose_units(problem, state, prices=prices if outcome.condition == "optimal" else None)
+    violations = excess / after.rows
     # The check of the multipliers looks one unit far, and a solver without them is taken at its
     # word to about 1e-9 units. Either way the units have to be about right.
     was_well_scaled = bool((after.columns <= 1e4 * units.columns).all())

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.balls.polytope import Polytope
 from pyomo_ddro.balls.shortcuts import Restriction, merged
+from pyomo_ddro.balls.simplex import Simplex
 from pyomo_ddro.ipopt.precise import ADAPTIVE
 from pyomo_ddro.solving.assembly import Plan, Smooth, in_full
 from pyomo_ddro.solving.attempt import TOLERANCE, Attempt, attempt
@@ -29,24 +29,29 @@ def lifted(
     problem: Problem, start: State, method: Method, follow_sensitivity: bool = True
 ) -> Iterator[Attempt]:
     """Each risk by its dual, in full unless its ball can do with fewer constraints."""
-    return _until_exact(problem, start, method, _lifted_plan, 100, follow_sensitivity)
+    for refine in (_lifted_plan, lambda risk, *_: in_full(risk)):
+        if (yield from _until_exact(problem, start, method, refine, 100, follow_sensitivity)):
+            return
 
 
 def screened(problem: Problem, start: State, method: Method) -> Iterator[Attempt]:
     """Merge the scenarios whose order does not matter, and split them where that was wrong."""
-    return _until_exact(problem, start, method, _screened_plan, 100)
+    if not all(_screened_plan(r, k, start, None).is_whole for k, r in enumerate(problem.risks)):
+        yield from _until_exact(problem, start, method, _screened_plan, 100)
 
 
-def cutting_planes(problem: Problem, start: State, method: Method) -> Iterator[Attempt]:
+def cutting_planes(
+    problem: Problem, start: State, method: Method, rounds: int
+) -> Iterator[Attempt]:
     """Guard against the worst distributions seen so far. Slow, but it needs no dual at all."""
 
     def refine(risk: Risk, k: int, state: State, previous: Restriction | None) -> Restriction:
         cut = sparse.csr_array(state.worst[k].distribution[None, :])
         cuts = cut if previous is None else sparse.vstack([previous.mixing, cut], format="csr")
         count = cuts.shape[0]
-        return Restriction(Polytope(np.zeros((1, count)), [1]), np.full(count, 1 / count), cuts)
+        return Restriction(Simplex(), np.full(count, 1 / count), cuts)
 
-    return _until_exact(problem, start, method, refine, 150)
+    return _until_exact(problem, start, method, refine, rounds)
 
 
 def condensed(
@@ -81,11 +86,13 @@ def condensed(
             yield result
         if result.state is None or result.units is None or result.outcome.condition == "unbounded":
             break
-        state, units = result.state, _rescaled(result.units)
+        state, units = result.state, _rescaled(result.units, 1)
         is_done = max(crowding) < 1.5 if crowding else stage > 0
         if is_done or result.outcome.condition != "optimal":
             break
     yield from screened(problem, state, ipopt(settings, ADAPTIVE))
+    if widths:  # a smooth worst case has one kink left, where all costs are equal
+        yield from cutting_planes(problem, state, ipopt(settings, ADAPTIVE), rounds=60)
 
 
 def _detail(risk: Risk) -> int:
@@ -95,7 +102,8 @@ def _detail(risk: Risk) -> int:
 
 def _lifted_plan(risk: Risk, k: int, state: State, previous: Restriction | None) -> Restriction:
     if risk.ball.is_point():
-        return Restriction(risk.ball, np.ones(1), sparse.csr_array(risk.reference[None, :]))
+        mean = sparse.csr_array(risk.reference[None, :])
+        return Restriction(risk.ball, np.ones(1), mean, is_whole=True)
     return risk.ball.restrict(state.costs[k], risk.reference, previous) or in_full(risk)
 
 
@@ -117,34 +125,40 @@ def _until_exact(
     refine: Refine,
     rounds: int,
     follow_sensitivity: bool = True,
-) -> Iterator[Attempt]:
-    """Solve, then refine the plans or the units, whichever fell short, and solve again."""
+) -> Generator[Attempt, None, bool]:
+    """Solve, then refine the plans or the units, whichever fell short, and solve again.
+
+    Returns False if the plans left out so much that the problem became unbounded.
+    """
     units = choose_units(problem, state, follow_sensitivity)
     plans: Sequence[Restriction | None] = [None] * len(problem.risks)
     rescalings = 0
     for _ in range(rounds):
         plans = [refine(risk, k, state, plans[k]) for k, risk in enumerate(problem.risks)]
-        is_whole = all(
-            risk.ball.is_point() or (plan.ball is risk.ball and plan.mixing is None)
-            for risk, plan in zip(problem.risks, plans, strict=True)
-        )
+        is_whole = all(plan.is_whole for plan in plans)
         result = attempt(problem, plans, state, units, method)
         if result.outcome.condition == "unbounded" and not is_whole:
-            return  # which says nothing of the whole problem
-        yield result
+            return False
         if result.state is None or result.units is None or result.solver_gap == np.inf:
-            return
-        is_exact = result.is_feasible and result.model_gap <= TOLERANCE * result.units.size
+            yield result
+            break
+        # A constant in the objective widens the tolerance, but should not end the refining early.
+        size = min(result.units.size, 100 * result.units.rows[0])
+        is_exact = result.model_gap <= max(TOLERANCE * size, 2 * result.solver_gap)
+        is_exact &= result.is_feasible
+        if is_whole or is_exact or not result.is_verified:
+            yield result
         rescalings += is_whole or is_exact
         if rescalings == _RESCALINGS or (result.outcome.condition != "optimal" and rescalings > 1):
-            return
+            break
         state = result.state
         units = result.units if follow_sensitivity else choose_units(problem, state, False)
-        units = _rescaled(units) if is_whole or is_exact else units
+        units = _rescaled(units, rescalings) if is_whole or is_exact else units
+    return True
 
 
-def _rescaled(units: Units) -> Units:
+def _rescaled(units: Units, times: int) -> Units:
     """Near the optimum, the objective's size there says how fine its unit must be."""
     rows = units.rows.copy()
-    rows[0] = np.clip(units.size, 1e-6 * rows[0], rows[0])
+    rows[0] = np.clip(units.size, rows[0] / 100**times, rows[0])
     return replace(units, rows=rows)

@@ -102,10 +102,12 @@ def _attempts(
     if is_linear:
         yield from routes.lifted(problem, start, highs(settings, {}))
     yield from routes.lifted(problem, start, ipopt(settings, MONOTONE))
-    plain = ipopt(settings, MONOTONE | {"nlp_scaling_method": "gradient-based"})
+    plain = ipopt(
+        settings, MONOTONE | {"nlp_scaling_method": "gradient-based", "mumps_pivtol": 1e-6}
+    )
     yield from routes.lifted(problem, start, plain, follow_sensitivity=False)
     if problem.risks:
-        yield from routes.cutting_planes(problem, start, ipopt(settings, ADAPTIVE))
+        yield from routes.cutting_planes(problem, start, ipopt(settings, ADAPTIVE), rounds=150)
 
 
 def _is_unbounded(problem: Problem, start: State, result: Attempt) -> bool:

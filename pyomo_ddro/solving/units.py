@@ -7,15 +7,16 @@ and on through the constraints.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Sparse
+from pyomo_ddro.arrays import Array, Matrix, Sparse
 from pyomo_ddro.balls.stats import mean_and_std
 from pyomo_ddro.ipopt.program import scale
-from pyomo_ddro.solving.problem import Problem, Risk, State
+from pyomo_ddro.solving.problem import Problem, State
 
 _SAMPLE = 1000  # rows of a cost matrix that are enough to judge its size
 _HOPS = 5  # how many constraints a unit is passed along
@@ -29,37 +30,38 @@ class Units:
     size: float
     #: How much the objective changes when variables of ordinary size change by their size.
     sensitivity: float
+    #: An objective and a spread below this are 0, as nearly as the numbers can tell.
+    zero: float
     #: The objective's derivative by each risk's column.
     risk_weights: Array
 
 
-def choose_units(problem: Problem, state: State, follow_sensitivity: bool = True) -> Units:
+def choose_units(
+    problem: Problem, state: State, follow_sensitivity: bool = True, prices: Array | None = None
+) -> Units:
+    """`prices` are the rows' multipliers, by which a risk in a constraint affects the objective."""
     program, variables = problem.program, problem.everything.variables
     x = abs(state.point[variables])
     span = (program.columns.upper - program.columns.lower)[variables]
     span[span == 0] = 1
     typical = np.minimum(np.maximum(x, 1), span)
-    jacobian, slopes = _slopes(problem, state, typical)
+    levels, spreads = _levels_and_spreads(problem, state)
+    jacobian, slopes = _slopes(problem, state, typical, spreads)
     count = len(program.lower)
     gradient = slopes[[0]].toarray().ravel()
 
     # For each variable, the most units of cost that a change of 1 can make.
     effect = np.zeros(len(variables))
-    risk_units, spreads, sensitivities = np.zeros((3, len(problem.risks)))
+    risk_units = np.zeros(len(problem.risks))
     where = np.searchsorted(variables, [risk.column for risk in problem.risks])
     is_used = np.isin([risk.column for risk in problem.risks], variables)
-    first = count
-    for k, risk in enumerate(problem.risks):
-        mean_slope, top_slope = _cost_slopes(risk, slopes[first : first + risk.inputs.shape[0]])
-        first += risk.inputs.shape[0]
-        mixture = (risk.reference + state.worst[k].distribution) / 2
-        mean, spreads[k] = mean_and_std(state.costs[k], mixture)
-        sensitivities[k] = mean_slope @ typical
-        unit = max(spreads[k], 1e-3 * (mean_slope @ x), 1e-9 * abs(mean))
-        risk_units[k] = unit if unit > 1e-12 * sensitivities[k] else sensitivities[k] or 1.0
+    for k, (mean_slope, top_slope) in enumerate(_cost_slopes(problem, slopes)):
+        unit, swing = max(spreads[k], 1e-3 * (mean_slope @ x)), mean_slope @ typical
+        unit = unit if unit > 1e-12 * swing else swing or levels[k] or 1.0
+        risk_units[k] = max(unit, 1e-9 * levels[k])
         effect = np.maximum(effect, top_slope / risk_units[k])
         if is_used[k]:
-            typical[where[k]] = sensitivities[k]
+            typical[where[k]] = swing
 
     units = np.minimum(_reciprocal(effect), np.where(effect > 0, span, np.inf))
     fixed = program.columns.integer[variables].copy()
@@ -84,18 +86,43 @@ def choose_units(problem: Problem, state: State, follow_sensitivity: bool = True
     units = np.where(fixed, units, np.minimum(units, np.maximum(allowed, typical)))
     row_units = np.maximum(row_units, 1e-6 * _row_max(constraints, units))
 
-    weights = np.zeros(len(problem.risks))
-    weights[is_used] = jacobian[[0]].toarray().ravel()[where[is_used]]
-    size = max(abs(state.objective), 0.01 * float(abs(weights) @ spreads))
+    weights, priced = np.zeros((2, len(problem.risks)))
+    by_risk = jacobian[:count][:, where[is_used]]
+    weights[is_used] = by_risk[[0]].toarray().ravel()
+    priced[is_used] = abs(weights[is_used] if prices is None else prices @ by_risk)
+    size = max(abs(state.objective), 0.01 * float(priced @ spreads))
     columns = np.ones(len(program.columns))
     columns[variables] = units
     columns[[risk.column for risk in problem.risks]] = risk_units
     rows = np.concatenate([[(gradient * units).max(initial=0)], row_units])
     rows[(rows == 0) | np.isinf(rows)] = 1
-    return Units(columns, rows, size, float(gradient @ typical), weights)
+    sensitivity = float(max(gradient @ typical, priced[is_used] @ typical[where[is_used]]))
+    zero = max(1e-13 * sensitivity, 1e-10 * _cancelled(problem, state, priced)) or 1e-13
+    return Units(columns, rows, size, sensitivity, zero, weights)
 
 
-def _slopes(problem: Problem, state: State, typical: Array) -> tuple[Sparse, Sparse]:
+def _levels_and_spreads(problem: Problem, state: State) -> tuple[Array, Array]:
+    """The size of each risk's mean cost, and the costs' spread if it is more than rounding."""
+    levels, spreads = np.zeros((2, len(problem.risks)))
+    for k, risk in enumerate(problem.risks):
+        mixture = (risk.reference + state.worst[k].distribution) / 2
+        levels[k], spreads[k] = np.abs(mean_and_std(state.costs[k], mixture))
+    return levels, np.where(spreads > 1e-13 * levels, spreads, 0)
+
+
+def _cancelled(problem: Problem, state: State, weights: Array) -> float:
+    """The size of the terms that add up to the objective."""
+    point = abs(state.point)
+    costs = []
+    for risk in problem.risks:
+        inputs = abs(risk.inputs) @ point
+        costs.append((inputs if risk.matrix is None else _sample(risk.matrix) @ inputs).mean())
+    return float((abs(problem.program.rows[[0]]) @ point)[0] + weights @ costs)
+
+
+def _slopes(
+    problem: Problem, state: State, typical: Array, spreads: Array
+) -> tuple[Sparse, Sparse]:
     """The Jacobian, and its size here or nearby: at a smooth optimum it is 0 here."""
     everything, derivatives = problem.everything, problem.derivatives
     with np.errstate(all="ignore"):
@@ -104,25 +131,35 @@ def _slopes(problem: Problem, state: State, typical: Array) -> tuple[Sparse, Spa
         slopes = abs(jacobian)
         if everything.used_families:
             x, upper = state.point[everything.variables], everything.columns.upper
-            step = 0.01 * np.random.default_rng(0).uniform(0.5, 1, len(x))
-            step *= np.where(abs(x) > 1e-12, np.minimum(abs(x), typical), typical)
+            step = longest = 0.01 * np.where(abs(x) > 1e-12, np.minimum(abs(x), typical), typical)
+            for spread, (_, top_slope) in zip(spreads, _cost_slopes(problem, slopes), strict=True):
+                step = np.fmin(step, (spread or np.inf) / top_slope)
+            step = np.maximum(step, 1e-4 * longest) * np.random.default_rng(0).uniform(
+                0.5, 1, len(x)
+            )
             moved = np.where(x + step < upper[everything.variables], x + step, x - step)
             nearby = abs(derivatives.jacobian(everything.point(moved)))
             slopes.data = np.maximum(slopes.data, np.where(np.isfinite(nearby), nearby, 0))
     return jacobian, slopes
 
 
-def _cost_slopes(risk: Risk, input_slopes: Sparse) -> tuple[Array, Array]:
-    """The mean and the largest size of the costs' derivative by each variable."""
-    if risk.matrix is None:
-        likely = scale(input_slopes, (risk.reference > 0) | risk.ball.extends_support, None)
-        top = _row_max(likely.T.tocsr(), np.ones(likely.shape[0]))
-        return likely.sum(axis=0) / likely.shape[0], top
-    is_dense = not sparse.issparse(risk.matrix)
-    sample = abs(risk.matrix[:: 1 + risk.matrix.shape[0] // _SAMPLE] if is_dense else risk.matrix)
-    mean = sample.sum(axis=0) / sample.shape[0]
-    typical_entry = sample.sum(axis=0) / np.maximum((sample != 0).sum(axis=0), 1)
-    return input_slopes.T @ mean, input_slopes.T @ typical_entry
+def _cost_slopes(problem: Problem, slopes: Sparse) -> Iterator[tuple[Array, Array]]:
+    """For each risk, the mean and the largest size of its costs' derivative by each variable."""
+    end = len(problem.program.lower)
+    for risk in problem.risks:
+        own, end = slopes[end : end + risk.inputs.shape[0]], end + risk.inputs.shape[0]
+        if risk.matrix is None:
+            likely = scale(own, (risk.reference > 0) | risk.ball.extends_support, None)
+            top = _row_max(likely.T.tocsr(), np.ones(likely.shape[0]))
+            yield likely.sum(axis=0) / likely.shape[0], top
+        else:
+            sample = _sample(risk.matrix)
+            totals, filled = sample.sum(axis=0), np.maximum((sample != 0).sum(axis=0), 1)
+            yield own.T @ (totals / sample.shape[0]), own.T @ (totals / filled)
+
+
+def _sample(matrix: Matrix) -> Matrix:
+    return abs(matrix if sparse.issparse(matrix) else matrix[:: 1 + len(matrix) // _SAMPLE])
 
 
 def _pass_along(constraints: Sparse, terms: Array, units: Array, span: Array) -> None:
