@@ -11,7 +11,6 @@ import pyomo.environ as pyo
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.component.expectation import Expectation
-from pyomo_ddro.errors import DDROError
 
 _EXACT = 1e-7  # for inner solutions, on costs that vary by about 1
 _SOLVED = 2e-6  # for duals solved by IPOPT
@@ -89,8 +88,10 @@ def _dual_optimum(ball: Ball, costs: Array, reference: Array, form: str) -> floa
     pyo.TransformationFactory("ddro.dualize").apply_to(model, form=form)
     for variable, cost in zip(model.cost.values(), costs.tolist(), strict=True):
         variable.fix(cost)
-    try:
-        pyo.SolverFactory("ddro.ipopt").solve(model, options={"bound_relax_factor": 0})
-    except DDROError:
-        return np.inf
-    return float(pyo.value(model.objective))
+    solver = pyo.SolverFactory("ddro.ipopt", options={"bound_relax_factor": 0})
+    for strategy in ("monotone", "adaptive"):
+        results = solver.solve(model, options={"mu_strategy": strategy}, load_solutions=False)
+        if pyo.check_optimal_termination(results):
+            model.solutions.load_from(results)
+            return float(pyo.value(model.objective))
+    return np.inf

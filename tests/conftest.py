@@ -1,3 +1,5 @@
+import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,3 +14,9 @@ def maps():
     if not folder.is_dir():
         pytest.skip(f"the public patrol maps are not in {folder}")
     return folder
+
+
+@pytest.fixture(scope="session")
+def nl_executable():
+    """IPOPT's executable if there is one. Otherwise POUNCE, which only speaks its protocol."""
+    return shutil.which("ipopt") or shutil.which("pounce", path=Path(sys.executable).parent)

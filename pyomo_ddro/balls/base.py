@@ -153,6 +153,14 @@ class Ball(ABC):
                 costs = {s: costs[s] for s, p in zip(costs, probabilities, strict=True) if p}
                 reference = Reference(probabilities[probabilities > 0], list(costs))
         block.scenarios = pyo.Set(initialize=list(costs), dimen=None)
+        objective = self._dual_at_any_radius(block, costs, reference, form)
+        if not self.extends_support and reference.params is not None:
+            _switch_off_while_impossible(block, dict(zip(costs, reference.params, strict=True)))
+        return objective
+
+    def _dual_at_any_radius(
+        self, block: Any, costs: Mapping[Any, Any], reference: Reference, form: str
+    ) -> Any:
         if self.radius is None or not is_mutable(self.radius):
             return self.dual(block, costs, reference, form)
         block.radius_is_nonnegative = pyo.Constraint(expr=guard(self.radius))
@@ -206,6 +214,15 @@ class Ball(ABC):
 def for_each(block: Any, relation: Callable[[Any], Any]) -> Any:
     """One constraint for each scenario, whose label arrives whole even if it is a tuple."""
     return pyo.Constraint(block.scenarios, rule={i: relation(i) for i in block.scenarios})
+
+
+def _switch_off_while_impossible(block: Any, probabilities: Mapping[Any, Any]) -> None:
+    """Turn a scenario's constraints into 0 <= 1 for as long as its mutable probability is 0."""
+    for constraints in block.component_objects(pyo.Constraint, descend_into=False):
+        for label, row in constraints.items() if constraints.index_set() is block.scenarios else ():
+            if not row.equality:
+                (low, high), on = row.expr.args, pyo.Expr_if(probabilities[label] > 0, 1, 0)
+                row.set_value(on * (low - high) <= 1 - on)
 
 
 def shown(quantity: Any) -> str:

@@ -16,6 +16,7 @@ from pyomo_ddro.component.affine import AffineCosts
 from pyomo_ddro.component.evaluate import EVALUATION_ERRORS, Evaluator
 from pyomo_ddro.component.integrals import following_integrals
 from pyomo_ddro.component.node import Definition, UndualizedExpectation
+from pyomo_ddro.component.registration import register_named_expressions
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.component.scenarios import read_costs, read_reference
 from pyomo_ddro.errors import InputError
@@ -154,6 +155,9 @@ class ScalarExpectation(ExpectationData, Expectation, ScalarExpression):
 
 class IndexedExpectation(Expectation, IndexedExpression):
     pass
+
+
+register_named_expressions(ScalarExpectation, ExpectationData)
 
 
 def expectations(model: Any) -> Iterator[Any]:

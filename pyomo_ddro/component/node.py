@@ -7,15 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.units_container import PintUnitExtractionVisitor
-from pyomo.core.expr import SumExpression
 from pyomo.core.expr.numeric_expr import NumericExpression
-from pyomo.repn import ampl, linear, quadratic
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.component.affine import AffineCosts
+from pyomo_ddro.component.registration import register_unwritable
 from pyomo_ddro.errors import InputError
 
 
@@ -91,22 +89,11 @@ class UndualizedExpectation(NumericExpression):
         return sign * ball.solve_inner(sign * costs, reference).value
 
     def _to_string(self, values: Sequence[str], verbose: bool, smap: Any) -> str:
+        if smap is not None:  # the GAMS and BARON writers print expressions
+            raise self.refusal()
         shown = ", ".join(values if len(values) <= 4 else [*values[:2], "...", values[-1]])
         costs = f"[{shown}]" if self.definition.affine is None else f"A @ [{shown}] + b"
         return f"worst_case_mean({costs}, {self.definition.ball!r})"
 
 
-def _refuse(_visitor: Any, node: UndualizedExpectation, *_: Any) -> None:
-    raise node.refusal()
-
-
-# Pyomo's writers would otherwise call an unknown node a bug in Pyomo.
-for _handlers in (
-    getattr(ampl, "_operator_handles", {}),
-    getattr(linear.LinearRepnVisitor, "exit_node_dispatcher", {}),
-    getattr(quadratic.QuadraticRepnVisitor, "exit_node_dispatcher", {}),
-):
-    _handlers[UndualizedExpectation] = _refuse
-
-_unit_rules = PintUnitExtractionVisitor.node_type_method_map
-_unit_rules[UndualizedExpectation] = _unit_rules[SumExpression]
+register_unwritable(UndualizedExpectation)

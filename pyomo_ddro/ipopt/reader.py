@@ -19,6 +19,7 @@ from pyomo_ddro.walking import require_model
 
 _READABLE = (pyo.Block, pyo.Objective, pyo.Constraint, pyo.Suffix)
 _GREY_BOX = "ExternalGreyBoxBlock"  # by name, since importing it is slow
+_UNDISCRETIZED = ("DerivativeVar", "Integral")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def grey_boxes(model: Any, also_readable: Sequence[type] = ()) -> list[Any]:
     for ctype in model.collect_ctypes(active=True) - {*_READABLE, *also_readable}:
         if ctype.__name__ == _GREY_BOX:
             boxes += model.component_data_objects(ctype, active=True)
-        elif issubclass(ctype, ActiveComponent) or ctype.__module__.startswith("pyomo.dae"):
+        elif issubclass(ctype, ActiveComponent) or ctype.__name__ in _UNDISCRETIZED:
             for component in model.component_objects(ctype, active=True):
                 raise InputError(
                     f"'{component.name}' is a {ctype.__name__}, which this solver cannot take. "

@@ -159,7 +159,7 @@ def _dual(
 ) -> tuple[Program, Indices]:
     """The ball's own dual, over columns that stand in for the costs, and those columns."""
     labels = range(len(costs))
-    form = next(form for form in forms if form in plan.ball.forms)
+    form = next(form for form in forms if form in plan.ball.forms or plan.ball.is_point())
     translator = Translator(len(earlier))
     reader = Reader(translator, earlier)
     with walking():

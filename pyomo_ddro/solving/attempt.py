@@ -11,7 +11,7 @@ from pyomo_ddro.arrays import Array
 from pyomo_ddro.ipopt.derivatives import Derivatives
 from pyomo_ddro.ipopt.library import Outcome
 from pyomo_ddro.ipopt.precise import optimality_gap
-from pyomo_ddro.solving.assembly import Plan, assemble
+from pyomo_ddro.solving.assembly import Plan, Smooth, assemble
 from pyomo_ddro.solving.methods import Method, nothing_to_choose
 from pyomo_ddro.solving.problem import Problem, State
 from pyomo_ddro.solving.units import Units, choose_units
@@ -57,6 +57,11 @@ class Attempt:
             return True  # an optimum of 0 with equal costs has no size to be relative to
         return self.was_well_scaled and self.error <= TOLERANCE * units.size
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether it would also pass without a large constant in the objective."""
+        return self.units is not None and self.error <= TOLERANCE * 100 * self.units.rows[0]
+
     def shortfall(self, problem: Problem) -> str:
         if self.units is None or self.outcome.condition != "optimal":
             return self.outcome.message
@@ -101,7 +106,12 @@ def attempt(
             solver_gap = units.rows[0] * optimality_gap(program, derivatives, outcome.x, y)
             prices = y[:count] * units.rows[0] / units.rows
             model_gap += abs(prices) @ excess
-            saddle = assembly.saddle_distributions(y)
+            saddle = [  # a smooth worst case has only one worst distribution
+                worst.distribution if isinstance(plan, Smooth) else priced
+                for plan, worst, priced in zip(
+                    plans, state.worst, assembly.saddle_distributions(y), strict=True
+                )
+            ]
 
     after = choose_units(problem, state, prices=prices if outcome.condition == "optimal" else None)
     violations = excess / after.rows

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -42,9 +43,10 @@ def search(problem: Problem, start: State, settings: Settings, is_near: bool = F
     for risk in problem.risks if settings.form else ():
         require_form(risk.node.definition, str(settings.form))
     failures: list[Attempt] = []
-    for result in _attempts(problem, start, settings, is_near):
+    attempts = _attempts(problem, start, settings, is_near)
+    for result in attempts:
         if result.is_verified:
-            return result
+            return _sharpened(result, attempts)
         failures.append(result)
         if _is_unbounded(problem, start, result):
             raise UnboundedError(
@@ -108,6 +110,17 @@ def _attempts(
     yield from routes.lifted(problem, start, plain, follow_sensitivity=False)
     if problem.risks:
         yield from routes.cutting_planes(problem, start, ipopt(settings, ADAPTIVE), rounds=150)
+
+
+def _sharpened(best: Attempt, attempts: Iterator[Attempt]) -> Attempt:
+    """Go on, if only a large constant in the objective let the solution pass."""
+    converged = 0
+    with suppress(SolveError):  # the time limit
+        while not best.is_sharp and converged < 3 and (result := next(attempts, None)):
+            if result.is_verified:
+                best = min(best, result, key=lambda attempt: attempt.error)
+                converged += result.outcome.condition == "optimal"
+    return best
 
 
 def _is_unbounded(problem: Problem, start: State, result: Attempt) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.expr import NPV_MinExpression
 
 from pyomo_ddro.arrays import Array
@@ -26,6 +27,7 @@ class Dual:
 
     block: Any
     definition: Definition
+    keys: Sequence[Any]  # the scenarios, as they index the block's components
     shift: float
     scale: float
     value: Any = None  # the expression that takes the Expectation's place
@@ -34,7 +36,7 @@ class Dual:
         """Set the dual's variables so that it equals the worst case of these signed costs."""
         definition = self.definition
         scaled = ((costs - self.shift) / self.scale).tolist()
-        by_label = dict(zip(definition.labels, scaled, strict=True))
+        by_label = dict(zip(self.keys, scaled, strict=True))
         definition.ball.start(self.block, by_label, definition.reference.probabilities())
 
 
@@ -54,7 +56,8 @@ def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]
     require_form(definition, form)
     _, reference = definition.current()
     start = _costs_at(node, _start_value)
-    dual = Dual(pyo.Block(concrete=True), definition, *_shift_and_scale(node, start, reference))
+    keys, block = _index_keys(definition.labels), pyo.Block(concrete=True)
+    dual = Dual(block, definition, keys, *_shift_and_scale(node, start, reference))
 
     expressions = node.cost_expressions()
     unit = definition.sign * dual.scale * _physical_unit(expressions)
@@ -63,7 +66,7 @@ def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]
         expressions = [cost / unit for cost in expressions]
     if shift:
         expressions = [cost - shift for cost in expressions]
-    costs = dict(zip(definition.labels, expressions, strict=True))
+    costs = dict(zip(keys, expressions, strict=True))
     try:
         objective = definition.ball.attach(dual.block, costs, definition.reference, form)
         dual.tighten(np.full(len(reference), dual.shift) if start is None else start)
@@ -72,7 +75,7 @@ def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]
     dual.value = unit * (objective + shift)
     for variable in dual.block.component_data_objects(pyo.Var):
         if variable.value is None:  # its scenario has probability 0 for now
-            variable.set_value(1, skip_validation=True)
+            variable.set_value(_start_value(variable), skip_validation=True)
 
     if definition.reference.params is not None:
         conditions = [*conditions, NPV_MinExpression(tuple(definition.reference.params))]
@@ -81,6 +84,12 @@ def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]
         for condition in conditions:
             dual.block.params_keep_their_sign.add(guard(condition))
     return dual
+
+
+def _index_keys(labels: Sequence[Any]) -> Sequence[Any]:
+    """The labels with tuples flattened as Pyomo does, or positions if that confuses any."""
+    keys = [normalize_index(s) if isinstance(s, tuple) else s for s in labels]
+    return keys if len({*keys} - {None, ()}) == len(keys) else range(len(keys))
 
 
 def _costs_at(node: UndualizedExpectation, read: Any) -> Array | None:
