@@ -111,20 +111,25 @@ class DensityRatioBall(Ball):
         """Round max(0, J − s) to a parabola over |J − s| < width / 2."""
         from scipy.optimize import brentq
 
-        centred = (costs - upper_quantile(costs, reference, self._tail)) / width
-        near = abs(centred) < 1.5
-        band, band_mass = centred[near], reference[near]
-        needed = self._tail - reference @ (centred >= 1.5)
+        threshold = upper_quantile(costs, reference, self._tail)
+        above = costs >= threshold + 1.5 * width
+        near = np.flatnonzero((costs > threshold - 1.5 * width) & ~above)
+        band, band_mass = (costs[near] - threshold) / width + 0.5, reference[near]
+        distribution = reference * above
+        needed = self._tail - distribution.sum()
 
         def surplus(shift: float) -> float:
-            return float(band_mass @ np.clip(band - shift + 0.5, 0, 1) - needed)
+            return float(band_mass @ (band - shift).clip(0, 1) - needed)
 
         shift = brentq(surplus, -1, 1, xtol=1e-14) if surplus(-1) > 0 > surplus(1) else 0.0
-        filled = np.clip(centred - shift + 0.5, 0, 1)
-        distribution = reference * (self.floor + self._headroom * filled)
-        unfilled = reference * filled * (1 - filled)
+        filled = (band - shift).clip(0, 1)
+        distribution[near] = band_mass * filled
+        distribution *= self._headroom
+        if self.floor:
+            distribution += self.floor * reference
+        unfilled, curvature = band_mass * filled * (1 - filled), np.zeros(len(costs))
+        curvature[near] = (unfilled > 0) * band_mass * (self._headroom / width)
         value = distribution @ costs + self._headroom * width / 2 * unfilled.sum()
-        curvature = np.where(unfilled > 0, reference * (self._headroom / width), 0.0)
         return Smoothing(float(value), distribution, curvature, is_exact=False)
 
     def groups(self, costs: Array, reference: Array, size: int) -> Indices:

@@ -45,6 +45,8 @@ class Reference:
 
     def mean(self, terms: Iterable[Any]) -> Any:
         """The expression Σ pᵢ termᵢ, for terms in scenario order."""
+        if self.params is None and not np.ptp(self._numbers):
+            return float(self._numbers[0]) * pyo.quicksum(terms)
         weights = self.params or self._numbers.tolist()
         total = pyo.quicksum(p * term for p, term in zip(weights, terms, strict=True))
         return total if self.params is None else total / sum(self.params)

@@ -57,13 +57,13 @@ class Evaluator:
         return result
 
     def _linear(self, args: Sequence[Any]) -> float:
-        total, known = 0.0, self._known.get
+        """The hot loop of large models: numbers times variables that were met before."""
+        total, known, monomial = 0.0, self._known, MonomialTermExpression
         for arg in args:
-            if arg.__class__ is MonomialTermExpression:
+            if type(arg) is monomial:
                 coefficient, variable = arg.args
-                x = known(id(variable))
-                if x is not None and coefficient.__class__ in native_types:
-                    total += coefficient * x
+                if type(coefficient) in native_types and (key := id(variable)) in known:
+                    total += coefficient * known[key]
                     continue
             total += self.value(arg)
         return total

@@ -12,9 +12,9 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, TerminationCondition
 
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.ipopt.derivatives import Derivatives
-from pyomo_ddro.ipopt.library import Outcome, run
-from pyomo_ddro.ipopt.program import Program, complete
+from pyomo_ddro.ipopt.defaults import run_with_defaults
+from pyomo_ddro.ipopt.library import Outcome
+from pyomo_ddro.ipopt.program import complete
 from pyomo_ddro.ipopt.reader import Reader, Reading, active_objective, grey_boxes
 from pyomo_ddro.ipopt.translate import Translator
 from pyomo_ddro.walking import walking
@@ -27,7 +27,6 @@ _SOLUTION_STATUS = {
     "maxTimeLimit": SolutionStatus.stoppedByLimit,
     "minStepLength": SolutionStatus.stoppedByLimit,
 }
-_SCALING = {"obj_scaling_factor", "nlp_scaling_method", "nlp_scaling_obj_target_gradient"}
 
 
 def solve_directly(model: Any, options: Mapping[str, Any], tee: bool) -> SolverResults:
@@ -84,38 +83,7 @@ def _run(reading: Reading, options: Mapping[str, Any], tee: bool) -> Outcome:
     columns.start[:] = np.clip(np.nan_to_num(columns.start), columns.lower, columns.upper)
     if not len(program.variables):
         return Outcome("optimal", "nothing to choose", np.empty(0), np.zeros(len(program.lower)))
-    derivatives = Derivatives(program)
-    size = 1.0 if _SCALING & options.keys() else _objective_size(program, derivatives)
-    outcome = run(program, derivatives, _defaults(program, size) | dict(options), tee)
-    if size < 1 and outcome.condition in ("minStepLength", "solverFailure"):
-        # The start was all but optimal, and the objective is not small after all.
-        outcome = run(program, derivatives, _defaults(program, 1) | dict(options), tee)
-    return outcome
-
-
-def _objective_size(program: Program, derivatives: Derivatives) -> float:
-    """By its value and its slope at the start; 1 if these say nothing."""
-    with np.errstate(all="ignore"):
-        point = program.point(program.columns.start[program.variables])
-        slopes = derivatives.jacobian(point)[derivatives.jacobian_pattern[0] == 0]
-        slope, value = abs(slopes).max(initial=0), abs(program.rows[[0]] @ point)[0]
-    size = slope if slope > 1 else min(max(slope, value), 1)
-    return float(size) if 1e-12 < size < np.inf else 1.0
-
-
-def _defaults(program: Program, size: float) -> dict[str, Any]:
-    """IPOPT's defaults, but for those whose error grows with a large model or a small objective.
-
-    An interior-point method stops about (number of inequalities) × μ above the optimum, and
-    IPOPT scales a large objective down but never a small one up.
-    """
-    inequalities = len(program.variables) + len(program.constraints)
-    return {
-        "obj_scaling_factor": max(1 / size, 1),
-        "compl_inf_tol": min(max(1e-8 / inequalities, 1e-12) * size, 1e-4),
-        "bound_relax_factor": 1e-10,
-        "honor_original_bounds": "yes",
-    }
+    return run_with_defaults(program, options, tee)
 
 
 def _attach_solution(results: SolverResults, reading: Reading, outcome: Outcome) -> None:

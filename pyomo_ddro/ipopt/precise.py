@@ -15,6 +15,8 @@ from pyomo_ddro.ipopt.program import Program
 
 ADAPTIVE = {"mu_strategy": "adaptive"}
 MONOTONE = {"mu_strategy": "monotone"}
+# Scenarios with no weight make small pivots, and putting them off fills the matrix in.
+SMALL_PIVOT = 1e-12
 
 
 def run_precisely(
@@ -31,8 +33,7 @@ def run_precisely(
         "acceptable_iter": 5,
         "bound_relax_factor": 0,
         "max_iter": 500,
-        # Scenarios with no weight make small pivots, and putting them off fills the matrix in.
-        "mumps_pivtol": 1e-12,
+        "mumps_pivtol": SMALL_PIVOT,
     }
     return run(program, derivatives, precise | dict(options), tee)
 

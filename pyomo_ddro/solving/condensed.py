@@ -13,7 +13,7 @@ from pyomo_ddro.balls.shortcuts import Smoothing
 from pyomo_ddro.memory import require_memory
 from pyomo_ddro.solving.problem import Risk
 
-_CHUNK = 2**17  # matrix entries handled at once, which then stay in the cache
+_CHUNK = 2**15  # matrix entries handled at once, which then stay in the cache
 
 
 class SmoothRisk:
@@ -41,7 +41,7 @@ class SmoothRisk:
         """The covariance of the matrix's rows under the curvature, less what the costs explain."""
         smoothing, matrix = self._at(inputs), self._risk.matrix
         assert smoothing is not None and matrix is not None
-        curved = np.flatnonzero(smoothing.curvature)
+        curved = np.flatnonzero(smoothing.curvature > 0)
         if not len(curved):
             return np.zeros(len(self._triangle[0]))
         root = np.sqrt(smoothing.curvature[curved])
@@ -57,7 +57,11 @@ class SmoothRisk:
         step = len(curved) if sparse.issparse(matrix) else 1 + _CHUNK // len(inputs)
         for first in range(0, len(curved), step):
             part = slice(first, first + step)
-            rows = matrix[curved[part]] * root[part, None]
+            if sparse.issparse(matrix):
+                rows = matrix[curved[part]] * root[part, None]
+            else:
+                rows = matrix.take(curved[part], axis=0)
+                rows *= root[part, None]
             moments += rows.T @ rows
             explained += directions[:, part] @ rows
         return weights[0] / self._unit * (moments - explained.T @ explained)[self._triangle]

@@ -62,7 +62,8 @@ class Risk:
     def costs_of(self, inputs: Array) -> Array:
         if self.matrix is None:
             return self.sign * inputs
-        return self.matrix @ (self.sign * inputs) + self.sign * self.offset
+        costs = self.matrix @ (self.sign * inputs)
+        return costs + self.offset if self.sign > 0 else costs - self.offset
 
     def cost_rows(self, mixing: Sparse | None) -> Sparse:
         """The costs, or `mixing` times them, as rows over the columns."""

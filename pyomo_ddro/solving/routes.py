@@ -63,7 +63,7 @@ def condensed(
     """
     state, units = start, choose_units(problem, start)
     widths = {
-        k: units.columns[risk.column] * (0.1 if is_near else 1)
+        k: units.columns[risk.column] * (0.1 if is_near else 0.3)
         for k, risk in enumerate(problem.risks)
         if risk.is_condensable and not risk.ball.is_point()
     }
@@ -78,7 +78,7 @@ def condensed(
                 return
             if not smoothing.is_exact:
                 crowding.append((np.count_nonzero(smoothing.curvature) or 1) / _detail(risk))
-                widths[k] *= np.clip(0.7 / crowding[-1], 0.05, 1)
+                widths[k] *= np.clip(0.7 / crowding[-1], 0.02, 1)
         options = ADAPTIVE | (_ROUGH if crowding else {"max_iter": 60})
         options |= _WARM if stage or is_near else {}
         result = attempt(problem, plans, state, units, ipopt(settings, options))

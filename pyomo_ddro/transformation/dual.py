@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import random
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -135,7 +136,7 @@ def _shift_and_scale(
 
 def _physical_unit(costs: Sequence[Any]) -> Any:
     """The costs' unit, so that the dual's variables need none. 1 unless units are in use."""
-    if pyo.units._pint_registry is not None:
+    if "pint" in sys.modules and pyo.units._pint_registry is not None:  # asking would import it
         for cost in costs:
             if not isinstance(cost, float):
                 unit = pyo.units.get_units(cost)

@@ -10,6 +10,7 @@ from typing import Any
 import pyomo.core.expr as pyomo_math
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.expression import ExpressionData
 
 from pyomo_ddro.component.evaluate import node_behind
 from pyomo_ddro.component.expectation import BLOCK_TYPES, expectations
@@ -63,6 +64,8 @@ class UseFinder:
         kind = expression.__class__
         if kind in native_types or kind is pyomo_math.LinearExpression:
             return False
+        if kind is ExpressionData and expression.args[0].__class__ is pyomo_math.LinearExpression:
+            return False  # the usual cost of a scenario, which is not worth remembering
         if not expression.is_expression_type():
             return False
         if node_behind(expression) is not None:

@@ -1,0 +1,154 @@
+"""Print the speed table: python -m benchmarks.speed [PART ...] [--maps FILE ...]. For Linux."""
+
+import argparse
+import gc
+import statistics
+import subprocess
+import sys
+from functools import partial
+
+import networkx as nx
+from threadpoolctl import threadpool_limits
+
+from benchmarks.speed import data, ours, peers
+from benchmarks.speed.data import Set
+from benchmarks.speed.timing import measure, side_by_side
+from ddro_models.patrol.maps import load_map
+
+PATROL_SETS = (Set("DR", 3), Set("L2", 1))
+SETS = (Set("DR", 9), Set("L2", 1))  # the first is the CVaR at 90 %
+
+
+def show(work, mine, peer="", theirs=None, note=""):
+    cells = [work, f"{mine.seconds:.3g}" if mine else "failed", peer, "", "", note]
+    if theirs and mine:
+        cells[3:5] = f"{theirs.seconds:.3g}", f"{theirs.seconds / mine.seconds:.3g}×"
+        if mine.value and theirs.value and not note:
+            difference = abs(theirs.value / mine.value - 1)
+            cells[5] = f"optima differ by {difference:.0e}" + " (!)" * int(difference > 1e-6)
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def against_cvxpy(work, mine, theirs, is_linear, repeats):
+    """HiGHS takes Clarabel's place if it finishes a linear problem sooner."""
+    solver = "Clarabel"
+    ran, peer = side_by_side([mine, partial(theirs, "CLARABEL")], repeats)
+    if is_linear and peer and measure(partial(theirs, "HIGHS"), peer.seconds):
+        solver, (ran, peer) = "HiGHS", side_by_side([mine, partial(theirs, "HIGHS")], repeats)
+    show(work, ran, f"CVXPY, {solver}", peer)
+    return ran
+
+
+def against(name, work, ran, theirs, repeats, limit=60):
+    (peer,) = side_by_side([theirs], repeats, limit)
+    show(work, ran, name, peer, "" if peer else f"out of memory, or over {limit} s")
+
+
+def patrol(arguments):
+    for source in [*arguments.maps, "grid:14x14"]:
+        site = load_map(source)
+        for ambiguity in PATROL_SETS:
+            both = (partial(side.patrol, site.graph, ambiguity) for side in (ours, peers))
+            against_cvxpy(f"Patrol, {site.name}, {ambiguity}", *both, False, arguments.repeats)
+
+
+def large(arguments):
+    for shape in ((20, 25), (25, 40)):
+        for ambiguity in PATROL_SETS:
+            work = partial(ours.patrol, nx.grid_2d_graph(*shape), ambiguity)
+            (ran,) = side_by_side([work], arguments.repeats)
+            memory = f"peak memory {ran.peak / 1e9:.2f} GB" if ran else ""
+            show(f"Patrol, grid:{shape[0]}x{shape[1]}, {ambiguity}", ran, note=memory)
+
+
+def matrix(arguments):
+    losses, more = data.losses(100_000), data.losses(1_000_000)
+    for ambiguity in SETS:
+        work, repeats = f"Portfolio, 100,000 in AffineCosts, {ambiguity}", arguments.repeats
+        mine, theirs = (partial(side.portfolio, losses, ambiguity) for side in (ours, peers))
+        ran = against_cvxpy(work, mine, theirs, ambiguity.kind == "DR", repeats)
+        if ambiguity.kind == "DR":
+            against("cvqp", work, ran, partial(peers.portfolio_in_cvqp, losses, ambiguity), repeats)
+        against("RSOME", work, ran, partial(peers.portfolio_in_rsome, losses, ambiguity), repeats)
+        few, many = side_by_side([mine, partial(ours.portfolio, more, ambiguity)], repeats)
+        note = f"{many.seconds / few.seconds:.1f}× the time of 100,000; memory with the matrix "
+        note += f"{1 + many.growth / more.nbytes:.1f}× the matrix"
+        show(f"Portfolio, 1,000,000 in AffineCosts, {ambiguity}", many, note=note)
+
+
+def expressions(arguments):
+    losses, repeats = data.losses(10_000), arguments.repeats
+    for ambiguity in SETS:
+        work = f"Portfolio, 10,000 Pyomo expressions, {ambiguity}"
+        model = ours.portfolio_costs(losses)
+        mine = partial(ours.solve, ours.minimising(model, model.cost, ambiguity))
+        theirs = partial(peers.portfolio, losses, ambiguity)
+        ran = against_cvxpy(work, mine, theirs, ambiguity.kind == "DR", repeats)
+        against("RSOME", work, ran, partial(peers.portfolio_in_rsome, losses, ambiguity), repeats)
+
+
+def dualize(arguments):
+    """The model with its costs is built beforehand, on both sides."""
+    for count in (10_000, 100_000):
+        model = ours.portfolio_costs(data.losses(count))
+        for ambiguity in SETS:
+            both = [
+                partial(write, model, ambiguity) for write in (ours.dualize, peers.dual_by_hand)
+            ]
+            ran, peer = side_by_side(both, arguments.repeats)
+            show(f"ddro.dualize, {count:,} scenarios, {ambiguity}", ran, "Pyomo by hand", peer)
+
+
+def lifted(arguments):
+    """Models to which the condensed route does not apply."""
+    for ambiguity in (Set("DR", 1), Set("L2", 0.3)):
+        both = (partial(side.two_stage, data.demands(2000), ambiguity) for side in (ours, peers))
+        work, repeats = f"Two-stage, 2,000 scenarios, {ambiguity}", arguments.repeats
+        against_cvxpy(work, *both, ambiguity.kind == "DR", repeats)
+    for ambiguity in (Set("DR", 0.25), Set("L2", 0.3)):
+        both = (partial(side.logistic, data.margins(2000), ambiguity) for side in (ours, peers))
+        against_cvxpy(f"Logistic loss, 2,000 scenarios, {ambiguity}", *both, False, repeats)
+
+
+def importing(arguments):
+    code = "import time, pyomo.environ; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
+    for line in ("import pyomo_ddro", "from pyomo_ddro import Expectation, L2Ball, solve"):
+        command = [sys.executable, "-c", code.format(line)]
+        runs = [float(subprocess.check_output(command)) for _ in range(arguments.repeats)]
+        print(f"| `{line}` | {statistics.median(runs):.2g} | | | | after `pyomo.environ` |")
+
+
+PARTS = {
+    part.__name__: part for part in (patrol, large, matrix, expressions, dualize, lifted, importing)
+}
+
+
+def load_everything():
+    """Small runs of each, so that no timed run imports anything."""
+    for ambiguity in SETS:
+        for side in (ours, peers):
+            side.patrol(nx.path_graph(3), ambiguity)
+            side.portfolio(data.losses(500), ambiguity)
+        ours.dualize(ours.portfolio_costs(data.losses(5)), ambiguity)
+    for module in ("cvqp", "highspy", "rsome.eco_solver", "rsome.ro"):
+        __import__(module)
+    gc.freeze()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--maps", nargs="+", default=["grid:5x10"], help="patrol maps")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - PARTS.keys():
+        parser.error(f"there is no part {unknown.pop()}")
+    print("| Work | Seconds | Peer | Its seconds | Speed-up | Note |\n|---|--:|---|--:|--:|---|")
+    with threadpool_limits(1):
+        load_everything()
+        for name in arguments.parts or PARTS:
+            PARTS[name](arguments)
+
+
+if __name__ == "__main__":
+    main()

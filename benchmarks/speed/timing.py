@@ -1,0 +1,58 @@
+"""Time contenders side by side. Each run has a process of its own, forked after the imports."""
+
+import multiprocessing
+import os
+import resource
+import statistics
+import time
+from typing import NamedTuple
+
+import psutil
+
+
+class Run(NamedTuple):
+    seconds: float
+    value: float | None  # the optimum
+    growth: float  # the most bytes in use, above those at the start
+    peak: float  # the most bytes in use
+
+
+def measure(work, limit):
+    """One run of `work`, or None if it fails, passes `limit` seconds or half the free memory."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+
+    def child():
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        before = psutil.Process().memory_info()
+        most = before.vms + psutil.virtual_memory().available // 2
+        hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+        resource.setrlimit(resource.RLIMIT_AS, (most if hard < 0 else min(most, hard), hard))
+        started = time.perf_counter()
+        try:
+            value = work()
+        except MemoryError:
+            return
+        seconds = time.perf_counter() - started
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        sender.send(Run(seconds, value, peak - before.rss, peak))
+
+    process = multiprocessing.get_context("fork").Process(target=child)
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(limit) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
+
+
+def side_by_side(contenders, repeats, limit=600):
+    """The median run of each, taken in turn. One that does not finish is not tried again."""
+    runs = [[] for _ in contenders]
+    for _ in range(repeats):
+        for work, done in zip(contenders, runs, strict=True):
+            if None not in done:
+                done.append(measure(work, limit))
+    return [None if None in done else statistics.median_low(done) for done in runs]
