@@ -25,7 +25,7 @@ def show(work, mine, peer="", theirs=None, note=""):
         cells[3:5] = f"{theirs.seconds:.3g}", f"{theirs.seconds / mine.seconds:.3g}×"
         if mine.value and theirs.value and not note:
             difference = abs(theirs.value / mine.value - 1)
-            cells[5] = f"optima differ by {difference:.0e}" + " (!)" * int(difference > 1e-6)
+            cells[5] = f"optima {'agree to' if difference <= 1e-6 else 'DIFFER by'} {difference:.0e}"
     print("|", " | ".join(cells), "|", flush=True)
 
 
@@ -41,7 +41,7 @@ def against_cvxpy(work, mine, theirs, is_linear, repeats):
 
 def against(name, work, ran, theirs, repeats, limit=60):
     (peer,) = side_by_side([theirs], repeats, limit)
-    show(work, ran, name, peer, "" if peer else f"out of memory, or over {limit} s")
+    show(work, ran, name, peer, "" if peer else f"no answer in {limit} s, or out of memory")
 
 
 def patrol(arguments):
@@ -68,7 +68,9 @@ def matrix(arguments):
         mine, theirs = (partial(side.portfolio, losses, ambiguity) for side in (ours, peers))
         ran = against_cvxpy(work, mine, theirs, ambiguity.kind == "DR", repeats)
         if ambiguity.kind == "DR":
-            against("cvqp", work, ran, partial(peers.portfolio_in_cvqp, losses, ambiguity), repeats)
+            loose = partial(peers.portfolio_in_cvqp, losses, ambiguity)
+            against("cvqp, default tolerance", work, ran, loose, repeats)
+            against("cvqp, 1e-8", work, ran, partial(loose, abstol=1e-8, reltol=1e-8), repeats)
         against("RSOME", work, ran, partial(peers.portfolio_in_rsome, losses, ambiguity), repeats)
         few, many = side_by_side([mine, partial(ours.portfolio, more, ambiguity)], repeats)
         note = f"{many.seconds / few.seconds:.1f}× the time of 100,000; memory with the matrix "

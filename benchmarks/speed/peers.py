@@ -82,8 +82,8 @@ def portfolio_in_rsome(losses, ambiguity):
     return model.get() / 100
 
 
-def portfolio_in_cvqp(losses, ambiguity):
-    """At its default tolerance. It takes CVaR as a constraint: min t, CVaR(losses − t) ≤ 0."""
+def portfolio_in_cvqp(losses, ambiguity, **tolerances):
+    """It takes CVaR as a constraint: min t, CVaR(losses − t) ≤ 0."""
     import cvqp
 
     count, assets = losses.shape
@@ -93,5 +93,6 @@ def portfolio_in_cvqp(losses, ambiguity):
         *(rows, np.eye(assets + 1)[-1], np.ones(assets + 1)),
         beta=ambiguity.radius / (1 + ambiguity.radius),
         kappa=0,
+        settings=cvqp.Settings(**tolerances),
     )
     return result.x[-1] / 100

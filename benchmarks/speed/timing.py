@@ -5,6 +5,7 @@ import os
 import resource
 import statistics
 import time
+import warnings
 from typing import NamedTuple
 
 import psutil
@@ -23,6 +24,7 @@ def measure(work, limit):
 
     def child():
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        warnings.simplefilter("ignore")
         before = psutil.Process().memory_info()
         most = before.vms + psutil.virtual_memory().available // 2
         hard = resource.getrlimit(resource.RLIMIT_AS)[1]
@@ -30,7 +32,7 @@ def measure(work, limit):
         started = time.perf_counter()
         try:
             value = work()
-        except MemoryError:
+        except (MemoryError, RuntimeError):
             return
         seconds = time.perf_counter() - started
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -33,25 +33,25 @@ class KLBall(Ball):
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
         """The ratios are exp((J − s) / λ), with the λ that reaches the edge of the ball."""
         distribution, s, temperature = self._tilt(costs, reference)
-        stretch = _stretch(self._capped(reference.min()))
-        duals = {"threshold": s, "excess": costs - s}
-        duals["multiplier"] = max(temperature * stretch, POSITIVE)
+        scaled = max(temperature * _stretch(self._capped(reference.min())), POSITIVE)
+        duals = {"threshold": s, "multiplier": scaled}
+        duals["weight"] = np.maximum(scaled * distribution / reference, POSITIVE)
         return WorstCase(float(distribution @ costs), distribution, duals)
 
     def dual(self, block: Any, costs: Mapping[Any, Any], reference: Reference, form: str) -> Any:
-        """min s + λ (d − 1) + E[λ exp(w/λ)]  s.t.  J − s ≤ w ≤ λ (1 − log min p), λ > 0.
+        """min s + λ (d − 1) + E[u]  s.t.  J ≤ s + λ log(u/λ), u > 0, λ > 0.
 
-        No ratio exceeds 1 / min p, so the upper limit cuts nothing off; it stops exp overflowing.
+        The constraint is u ≥ λ exp((J − s)/λ), in a form that cannot overflow as λ goes to 0.
         """
         radius = self._capped(reference.smallest)
-        stretch, limit = _stretch(radius), 1 - pyo.log(reference.smallest)
+        stretch = _stretch(radius)
         s = block.threshold = pyo.Var()
         multiplier = block.multiplier = pyo.Var(bounds=(POSITIVE, None))
-        excess = block.excess = pyo.Var(block.scenarios)
-        block.covers = for_each(block, lambda i: costs[i] <= s + excess[i])
-        block.no_overflow = for_each(block, lambda i: stretch * excess[i] <= limit * multiplier)
-        tilts = (multiplier * pyo.exp(stretch * w / multiplier) for w in excess.values())
-        return s + ((radius - 1) * multiplier + reference.mean(tilts)) / stretch
+        u = block.weight = pyo.Var(block.scenarios, bounds=(POSITIVE, None))
+        block.covers = for_each(
+            block, lambda i: costs[i] <= s + multiplier * pyo.log(u[i] / multiplier) / stretch
+        )
+        return s + ((radius - 1) * multiplier + reference.mean(u.values())) / stretch
 
     def violation(self, distribution: Array, reference: Array) -> float:
         kept = (reference > 0) & (distribution > 0)
@@ -121,5 +121,5 @@ class KLBall(Ball):
 
 
 def _stretch(radius: Any) -> Any:
-    """The variable is λ sqrt(d), which stays near the costs' spread as the radius shrinks."""
+    """The variables are λ and u times sqrt(d), and so stay near the costs' spread as d shrinks."""
     return radius**0.5

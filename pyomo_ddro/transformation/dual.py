@@ -120,8 +120,9 @@ def _shift_and_scale(
 
         def nearby(variable: Any) -> float:
             here, (lower, upper) = _start_value(variable), variable.bounds
-            up = 1 if upper is None else min(1, upper - here)
-            down = 1 if lower is None else min(1, here - lower)
+            reach = min(1, abs(here)) if abs(here) > 1e-6 else 1
+            up = reach if upper is None else min(reach, upper - here)
+            down = reach if lower is None else min(reach, here - lower)
             step = generator.uniform(0.1, 0.9) * (up if up >= down else -down)
             return here if variable.fixed else here + step
 
