@@ -25,7 +25,9 @@ def show(work, mine, peer="", theirs=None, note=""):
         cells[3:5] = f"{theirs.seconds:.3g}", f"{theirs.seconds / mine.seconds:.3g}×"
         if mine.value and theirs.value and not note:
             difference = abs(theirs.value / mine.value - 1)
-            cells[5] = f"optima {'agree to' if difference <= 1e-6 else 'DIFFER by'} {difference:.0e}"
+            cells[5] = (
+                f"optima {'agree to' if difference <= 1e-6 else 'DIFFER by'} {difference:.0e}"
+            )
     print("|", " | ".join(cells), "|", flush=True)
 
 
@@ -33,7 +35,7 @@ def against_cvxpy(work, mine, theirs, is_linear, repeats):
     """HiGHS takes Clarabel's place if it finishes a linear problem sooner."""
     solver = "Clarabel"
     ran, peer = side_by_side([mine, partial(theirs, "CLARABEL")], repeats)
-    if is_linear and peer and measure(partial(theirs, "HIGHS"), peer.seconds):
+    if is_linear and peer and measure(partial(theirs, "HIGHS"), peer.seconds, False):
         solver, (ran, peer) = "HiGHS", side_by_side([mine, partial(theirs, "HIGHS")], repeats)
     show(work, ran, f"CVXPY, {solver}", peer)
     return ran
@@ -97,7 +99,7 @@ def dualize(arguments):
             both = [
                 partial(write, model, ambiguity) for write in (ours.dualize, peers.dual_by_hand)
             ]
-            ran, peer = side_by_side(both, arguments.repeats)
+            ran, peer = side_by_side(both, arguments.repeats, rehearse=False)
             show(f"ddro.dualize, {count:,} scenarios, {ambiguity}", ran, "Pyomo by hand", peer)
 
 

@@ -6,6 +6,7 @@ import resource
 import statistics
 import time
 import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import psutil
@@ -18,8 +19,12 @@ class Run(NamedTuple):
     peak: float  # the most bytes in use
 
 
-def measure(work, limit):
-    """One run of `work`, or None if it fails, passes `limit` seconds or half the free memory."""
+def measure(work, limit, rehearse=True):
+    """One run of `work`, or None if it fails, passes `limit` seconds or half the free memory.
+
+    A forked process copies each page that it touches. So a short run is only a rehearsal, and
+    the one after it counts.
+    """
     receiver, sender = multiprocessing.Pipe(duplex=False)
 
     def child():
@@ -29,14 +34,12 @@ def measure(work, limit):
         most = before.vms + psutil.virtual_memory().available // 2
         hard = resource.getrlimit(resource.RLIMIT_AS)[1]
         resource.setrlimit(resource.RLIMIT_AS, (most if hard < 0 else min(most, hard), hard))
-        started = time.perf_counter()
-        try:
-            value = work()
-        except (MemoryError, RuntimeError):
-            return
-        seconds = time.perf_counter() - started
-        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        sender.send(Run(seconds, value, peak - before.rss, peak))
+        with suppress(MemoryError, RuntimeError):
+            seconds, value = _timed(work)
+            if rehearse and seconds < 2:
+                seconds, value = _timed(work)
+            peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            sender.send(Run(seconds, value, peak - before.rss, peak))
 
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
@@ -50,11 +53,17 @@ def measure(work, limit):
         process.join()
 
 
-def side_by_side(contenders, repeats, limit=600):
+def _timed(work):
+    started = time.perf_counter()
+    value = work()
+    return time.perf_counter() - started, value
+
+
+def side_by_side(contenders, repeats, limit=600, rehearse=True):
     """The median run of each, taken in turn. One that does not finish is not tried again."""
     runs = [[] for _ in contenders]
     for _ in range(repeats):
         for work, done in zip(contenders, runs, strict=True):
             if None not in done:
-                done.append(measure(work, limit))
+                done.append(measure(work, limit, rehearse))
     return [None if None in done else statistics.median_low(done) for done in runs]

@@ -94,7 +94,7 @@ def _require_memory(site: Site, condensed: bool) -> None:
     import psutil
 
     nodes, edges = len(site.nodes), len(site.tails)
-    size = 450 * edges * (nodes + edges / 2) if condensed else 10_000 * nodes * edges
+    size = 280 * edges * (nodes + edges / 2) if condensed else 10_000 * nodes * edges
     free = psutil.virtual_memory().available
     if size > free:
         raise InputError(
