@@ -147,7 +147,8 @@ class Report:
         """A header, then the worst scenarios."""
         table: list[tuple[str, ...]] = [("scenario", self._quantity, *_COLUMNS)]
         for i in np.argsort(-self._costs, kind="stable")[:_SHOWN]:
-            weights = (f"{round(q[i], 9):.4g}" for q in (self._reference, self._distribution))
+            p, q = self._reference[i], self._distribution[i]
+            weights = (f"{p:.4g}", f"{q:.4g}" if q > 1e-6 * (p or 1) else "0")  # a solver's 0
             table.append((str(self._labels[i]), f"{self._sign * self._costs[i] + 0:.6g}", *weights))
         if len(self._labels) > _SHOWN:
             table.append((f"({len(self._labels) - _SHOWN:,} more)", "", "", ""))

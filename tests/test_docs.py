@@ -1,0 +1,74 @@
+"""The manual and the examples run, print what they show, and link to what exists."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import pyomo_ddro
+from ddro_models.patrol.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
+
+
+def assert_shows(shown, printed):
+    """The same words, and the same numbers but for a solver's last digits."""
+    assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+    expected, found = ([*map(float, NUMBER.findall(text))] for text in (shown, printed))
+    assert found == pytest.approx(expected, rel=2e-3, abs=0.011)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs(page, tmp_path, monkeypatch, capsys, request):
+    """Its `sh` blocks install the package, which test_install.py does."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    names, printed = {"__name__": "__main__"}, ""
+    for language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if title == "output":
+            assert_shows(text, printed)
+        elif title:
+            Path(title).write_text(text, encoding="utf-8")
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names)
+            printed = capsys.readouterr().out
+        elif language == "console":
+            command, _, shown = text.partition("\n")
+            arguments = shlex.split(command.removeprefix("$ ddro-patrol "))
+            for name in re.findall(r"map_\w+\.xml", command):
+                shutil.copy(request.getfixturevalue("maps") / name, name)
+            assert main(arguments) == 0
+            printed = capsys.readouterr().out
+            assert_shows(shown or printed, printed)
+        else:
+            assert language == "text" or (language, page.name) == ("sh", "README.md")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings}
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for name in pyomo_ddro.__all__:
+        assert getattr(pyomo_ddro, name).__name__ == name
+        assert f"`{name}" in reference
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_in_each_example_robustness_buys_something_at_a_cost(example, capsys):
+    names = runpy.run_path(str(example), run_name="__main__")
+    assert names["bought"] > 0.01 and names["cost"] > 0.01
+    assert re.search(r"Robustness bought .*\nIt cost ", capsys.readouterr().out)
