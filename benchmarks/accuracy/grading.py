@@ -25,7 +25,7 @@ def by_solve(model, **options):
 def by_dualize(model, **options):
     pyo.TransformationFactory("ddro.dualize").apply_to(model)
     solver = pyo.SolverFactory("ddro.ipopt")
-    results = solver.solve(model, options=options, load_solutions=False)
+    results = solver.solve(model, options=options, load_solutions=False, timelimit=60)
     if not pyo.check_optimal_termination(results):
         return None
     model.solutions.load_from(results)

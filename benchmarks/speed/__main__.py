@@ -91,6 +91,12 @@ def expressions(arguments):
         against("RSOME", work, ran, partial(peers.portfolio_in_rsome, losses, ambiguity), repeats)
 
 
+def wasserstein(arguments):
+    losses = data.losses(1000)
+    (ran,) = side_by_side([partial(ours.wasserstein, losses)], arguments.repeats)
+    show("Portfolio, 1,000 scenarios, Wasserstein", ran)
+
+
 def dualize(arguments):
     """The model with its costs is built beforehand, on both sides."""
     for count in (10_000, 100_000):
@@ -123,7 +129,8 @@ def importing(arguments):
 
 
 PARTS = {
-    part.__name__: part for part in (patrol, large, matrix, expressions, dualize, lifted, importing)
+    part.__name__: part
+    for part in (patrol, large, matrix, expressions, wasserstein, dualize, lifted, importing)
 }
 
 

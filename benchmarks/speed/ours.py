@@ -1,6 +1,7 @@
 """Each problem in Pyomo with this package."""
 
 import pyomo.environ as pyo
+from scipy.spatial.distance import cdist
 
 import pyomo_ddro as ddro
 from ddro_models.patrol import solve as solve_patrol
@@ -34,6 +35,14 @@ def minimising(m, costs, ambiguity, plus=0):
 def portfolio(losses, ambiguity):
     m = weights(losses.shape[1])
     return solve(minimising(m, ddro.AffineCosts(losses, m.x), ambiguity))
+
+
+def wasserstein(losses):
+    distances, m = cdist(losses, losses), weights(losses.shape[1])
+    near = ddro.WassersteinBall(0.1 * distances.mean(), distances)
+    m.risk = ddro.Expectation(ddro.AffineCosts(losses, m.x), ball=near)
+    m.objective = pyo.Objective(expr=m.risk)
+    return solve(m)
 
 
 def portfolio_costs(losses):
