@@ -232,6 +232,25 @@ def test_dae(order, optimum):
     assert optimum(m) == pytest.approx(minimum(cp.sum_largest(misses, 2) / 2), rel=1e-6)
 
 
+def test_units_do_not_decay_along_a_differential_equation(capsys):
+    m = pyo.ConcreteModel()
+    m.S, m.t = pyo.Set(initialize=[0.5, 1, 1.5, 2.5]), dae.ContinuousSet(bounds=(0, 5))
+    m.push, m.x, m.v = pyo.Var(m.t, bounds=(-1, 1)), pyo.Var(m.S, m.t), pyo.Var(m.S, m.t)
+    m.dx, m.dv = dae.DerivativeVar(m.x, wrt=m.t), dae.DerivativeVar(m.v, wrt=m.t)
+    m.moves = pyo.Constraint(m.S, m.t, rule=lambda m, s, t: m.dx[s, t] == m.v[s, t])
+    m.swings = pyo.Constraint(
+        m.S, m.t, rule=lambda m, s, t: m.dv[s, t] == m.push[t] - s * pyo.sin(m.x[s, t])
+    )
+    m.x[:, 0].fix(1)
+    m.v[:, 0].fix(0)
+    transform("dae.collocation", m, nfe=20, ncp=3)
+    m.risk = Expectation([m.x[s, 5] ** 2 + m.v[s, 5] ** 2 for s in m.S], ball=HALF)
+    m.objective = pyo.Objective(expr=m.risk + sum(push**2 for push in m.push.values()) / 200)
+    expected = run(dualize(m.clone()))
+    assert ddro.solve(m, tee=True).objective == pytest.approx(expected, rel=1e-6)
+    assert capsys.readouterr().out.count("EXIT") == 1
+
+
 def choice_of_limits(inside):
     """Either x[0] is small, or the risk is within a limit; whichever allows the better mean."""
     m = portfolio()

@@ -113,7 +113,8 @@ def attempt(
                 )
             ]
 
-    after = choose_units(problem, state, prices=prices if outcome.condition == "optimal" else None)
+    settled = prices if outcome.condition == "optimal" else None
+    after = choose_units(problem, state, prices=settled, is_start=False)
     violations = excess / after.rows
     # The check of the multipliers looks one unit far, and a solver without them is taken at its
     # word to about 1e-9 units. Either way the units have to be about right.

@@ -103,11 +103,11 @@ def _attempts(
     yield from routes.lifted(problem, start, ipopt(settings, ADAPTIVE))
     if is_linear:
         yield from routes.lifted(problem, start, highs(settings, {}))
-    yield from routes.lifted(problem, start, ipopt(settings, MONOTONE))
     plain = ipopt(
         settings, MONOTONE | {"nlp_scaling_method": "gradient-based", "mumps_pivtol": 1e-6}
     )
     yield from routes.lifted(problem, start, plain, follow_sensitivity=False)
+    yield from routes.lifted(problem, start, ipopt(settings, MONOTONE))
     if problem.risks:
         yield from routes.cutting_planes(problem, start, ipopt(settings, ADAPTIVE), rounds=150)
 

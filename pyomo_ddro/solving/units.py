@@ -20,6 +20,7 @@ from pyomo_ddro.solving.problem import Problem, State
 
 _SAMPLE = 1000  # rows of a cost matrix that are enough to judge its size
 _HOPS = 5  # how many constraints a unit is passed along
+_ORDINARY = 1e3  # a factor too small to be worth passing along
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,11 @@ class Units:
 
 
 def choose_units(
-    problem: Problem, state: State, follow_sensitivity: bool = True, prices: Array | None = None
+    problem: Problem,
+    state: State,
+    follow_sensitivity: bool = True,
+    prices: Array | None = None,
+    is_start: bool = True,
 ) -> Units:
     """`prices` are the rows' multipliers, by which a risk in a constraint affects the objective."""
     program, variables = problem.program, problem.everything.variables
@@ -48,7 +53,9 @@ def choose_units(
     levels, spreads = _levels_and_spreads(problem, state)
     jacobian, slopes = _slopes(problem, state, typical, spreads)
     count = len(program.lower)
-    gradient = slopes[[0]].toarray().ravel()
+    gradient, constraints = slopes[[0]].toarray().ravel(), slopes[1:count]
+    moves = np.minimum(_moves_to_feasibility(problem, state, constraints), span) * is_start
+    typical = np.maximum(typical, moves)
 
     # For each variable, the most units of cost that a change of 1 can make.
     effect = np.zeros(len(variables))
@@ -56,7 +63,8 @@ def choose_units(
     where = np.searchsorted(variables, [risk.column for risk in problem.risks])
     is_used = np.isin([risk.column for risk in problem.risks], variables)
     for k, (mean_slope, top_slope) in enumerate(_cost_slopes(problem, slopes)):
-        unit, swing = max(spreads[k], 1e-3 * (mean_slope @ x)), mean_slope @ typical
+        unit = max(spreads[k], 1e-3 * (mean_slope @ x), 0.1 * (mean_slope @ moves))
+        swing = mean_slope @ typical
         unit = unit if unit > 1e-12 * swing else swing or levels[k] or 1.0
         risk_units[k] = max(unit, 1e-9 * levels[k])
         effect = np.maximum(effect, top_slope / risk_units[k])
@@ -70,14 +78,13 @@ def choose_units(
     units[program.columns.integer[variables]] = 1
     units[where[is_used]], fixed[where[is_used]] = risk_units[is_used], True
 
-    constraints = slopes[1:count]
     limits = np.abs([program.lower[1:], program.upper[1:]] - _constants(program.rows)[1:])
     terms = np.maximum(_row_max(constraints, x), np.where(np.isinf(limits), 0, limits).max(axis=0))
-    _pass_along(constraints, terms, units, span)
+    _pass_along(constraints, terms, units, span, typical)
     if reached := (gradient * np.where(np.isinf(units), 0, units)).max(initial=0):
         in_objective = np.isinf(units) & (gradient > 0)
         units[in_objective] = np.minimum(reached * _reciprocal(gradient), span)[in_objective]
-        _pass_along(constraints, terms, units, span)
+        _pass_along(constraints, terms, units, span, typical)
     units = np.where(np.isinf(units), typical, units)
 
     # A variable that hardly moves the costs gets a huge unit, which its constraints correct.
@@ -108,6 +115,14 @@ def _levels_and_spreads(problem: Problem, state: State) -> tuple[Array, Array]:
         mixture = (risk.reference + state.worst[k].distribution) / 2
         levels[k], spreads[k] = np.abs(mean_and_std(state.costs[k], mixture))
     return levels, np.where(spreads > 1e-13 * levels, spreads, 0)
+
+
+def _moves_to_feasibility(problem: Problem, state: State, constraints: Sparse) -> Array:
+    """How far each variable has to go, if all those in a broken constraint go equally far."""
+    program = problem.program
+    excess = np.maximum(program.lower - state.rows, state.rows - program.upper)[1:].clip(0)
+    reach = constraints.sum(axis=1)
+    return _row_max((constraints > 0).T.tocsr(), excess / np.where(reach > 0, reach, np.inf))
 
 
 def _cancelled(problem: Problem, state: State, weights: Array) -> float:
@@ -162,7 +177,9 @@ def _sample(matrix: Matrix) -> Matrix:
     return abs(matrix if sparse.issparse(matrix) else matrix[:: 1 + len(matrix) // _SAMPLE])
 
 
-def _pass_along(constraints: Sparse, terms: Array, units: Array, span: Array) -> None:
+def _pass_along(
+    constraints: Sparse, terms: Array, units: Array, span: Array, typical: Array
+) -> None:
     """Give a unit to each variable that shares a constraint with one that has a unit."""
     for _ in range(_HOPS):
         if not np.isinf(units).any():
@@ -172,7 +189,9 @@ def _pass_along(constraints: Sparse, terms: Array, units: Array, span: Array) ->
         new = np.isinf(units) & np.isfinite(implied)
         if not new.any():
             return
-        units[new] = np.minimum(implied, span)[new]
+        # Along a chain, such as the steps of a differential equation, small factors would compound.
+        is_ordinary = (implied < typical) & (typical < _ORDINARY * implied)
+        units[new] = np.where(is_ordinary, typical, np.minimum(implied, span))[new]
 
 
 def _row_units(constraints: Sparse, terms: Array, units: Array) -> Array:
