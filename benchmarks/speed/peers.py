@@ -21,7 +21,7 @@ def minimum(objective, constraints, solver):
 
 
 def patrol(graph, ambiguity, solver="CLARABEL"):
-    """By Thomson's principle, a hitting time is the least Σ flow² / weight: a cone for each term."""
+    """By Thomson's principle, a hitting time is the least Σ flow² / weight: a cone per term."""
     B, count = nx.incidence_matrix(graph, oriented=True), len(graph)
     move = cp.Variable((B.shape[1], 1))
     flow, energy = (cp.Variable((B.shape[1], count)) for _ in range(2))
