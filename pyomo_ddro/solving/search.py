@@ -18,6 +18,8 @@ from pyomo_ddro.solving.problem import Problem, State
 from pyomo_ddro.solving.units import choose_units
 from pyomo_ddro.transformation.dual import require_form
 
+_FEW_VARIABLES = 20  # with so few, cutting planes end sooner than a dual that has failed once
+
 
 def starting_state(problem: Problem) -> State:
     """The variables' own values if everything is defined there, and otherwise a point inside."""
@@ -103,13 +105,17 @@ def _attempts(
     yield from routes.lifted(problem, start, ipopt(settings, ADAPTIVE))
     if is_linear:
         yield from routes.lifted(problem, start, highs(settings, {}))
+    cuts = routes.cutting_planes(
+        problem, start, ipopt(settings, ADAPTIVE), rounds=150 if problem.risks else 0
+    )
+    if len(problem.everything.variables) <= _FEW_VARIABLES:
+        yield from cuts
     plain = ipopt(
         settings, MONOTONE | {"nlp_scaling_method": "gradient-based", "mumps_pivtol": 1e-6}
     )
     yield from routes.lifted(problem, start, plain, follow_sensitivity=False)
     yield from routes.lifted(problem, start, ipopt(settings, MONOTONE))
-    if problem.risks:
-        yield from routes.cutting_planes(problem, start, ipopt(settings, ADAPTIVE), rounds=150)
+    yield from cuts  # unless they have been tried
 
 
 def _sharpened(best: Attempt, attempts: Iterator[Attempt]) -> Attempt:
