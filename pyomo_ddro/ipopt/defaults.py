@@ -53,7 +53,8 @@ def run_with_defaults(program: Program, options: Mapping[str, Any], tee: bool) -
     if gap <= 2e-7 * size:
         return first
     program.columns.start[program.variables] = first.x
-    second = run_at(size, bound_relax_factor=0, max_iter=200)
+    # At a cone's tip, a bound that gives by 1e-12 lowers the objective by 1e-6.
+    second = run_at(size, bound_relax_factor=0, slack_move=1e-15, max_iter=200)
     assert second.x is not None
     is_better = _objective(program, derivatives, second.x)[0] <= value + 2 * gap
     best = second if second.condition == "optimal" and is_better else first
