@@ -165,7 +165,7 @@ def test_infeasible_and_unbounded():
     m.x = pyo.Var(initialize=1)
     m.objective = pyo.Objective(expr=-(m.x**2))
     assert condition(m) == "unbounded"
-    m.x.value = 1
+    m.x.value, m.objective.sense = 1, pyo.maximize
     m.never = pyo.Constraint(expr=m.x**2 <= -1)
     assert condition(m) == "infeasible"
     m.x.fix(0)

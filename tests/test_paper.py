@@ -115,7 +115,7 @@ def test_the_dr_ball_gives_the_cvar(beta):
 def test_the_optimal_threshold_is_the_var():
     model = dual_model(DensityRatioBall.cvar(0.6))
     minimum(model)
-    var = np.quantile(COSTS, 0.6, weights=P, method="inverted_cdf")
+    var = min(cost for cost in COSTS if P[cost >= COSTS].sum() >= 0.6)
     assert model.risk_dual.threshold.value == pytest.approx(var, abs=1e-5)
 
 

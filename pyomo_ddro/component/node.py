@@ -47,6 +47,7 @@ class UndualizedExpectation(NumericExpression):
     PRECEDENCE = None
 
     def __init__(self, operands: Sequence[Any], definition: Definition) -> None:
+        self._args_ = None  # unused, but older Pyomo cannot copy a slot that is not set
         self.operands = tuple(operands)
         self.definition = definition
         self.saddle: Any = None  # the Report that the last solve() left
