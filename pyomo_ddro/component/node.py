@@ -43,11 +43,11 @@ class UndualizedExpectation(NumericExpression):
     substitute into them. The class name is all that some solvers' errors show.
     """
 
-    __slots__ = ("definition", "operands", "saddle")
+    __slots__ = ("_args_", "definition", "operands", "saddle")
     PRECEDENCE = None
 
     def __init__(self, operands: Sequence[Any], definition: Definition) -> None:
-        self._args_ = None  # unused, but older Pyomo cannot copy a slot that is not set
+        self._args_ = None  # unused; before 6.11 the base class has it, and copying reads it
         self.operands = tuple(operands)
         self.definition = definition
         self.saddle: Any = None  # the Report that the last solve() left
