@@ -13,6 +13,8 @@ from pyomo_ddro import InputError
 
 Array: TypeAlias = NDArray[np.float64]
 
+_WIDEST_RATIO = 1e10  # between visit frequencies; the Laplacian is at least as ill-conditioned
+
 
 @dataclass(frozen=True, eq=False)
 class Site:
@@ -34,6 +36,12 @@ class Site:
             raise InputError(
                 f"The visit frequency of node {nodes[i]!r} is 0, so the patrol would never reach "
                 "it. Make it positive, or remove the node."
+            )
+        if shares.max() > _WIDEST_RATIO * shares.min():
+            raise InputError(
+                f"The visit frequency of node {nodes[shares.argmin()]!r} is under "
+                f"{1 / _WIDEST_RATIO:g} of that of node {nodes[shares.argmax()]!r}, so rounding "
+                "would spoil the hitting times. Raise it, or remove the node."
             )
         return cls(nodes, tails, heads, shares)
 

@@ -116,6 +116,7 @@ def test_a_complete_graph_has_a_closed_form():
         (nx.empty_graph(1), {}, "fewer than two"),
         ([(1, 2)], {}, "networkx graph"),
         (nx.path_graph(2), {"frequencies": [1, 0]}, "node 1 is 0"),
+        (nx.path_graph(2), {"frequencies": [1, 1e-11]}, "node 1 is under 1e-10 of that of node 0"),
         (nx.path_graph(2), {"reference": {0: 1}}, "Node 1 has no reference"),
     ],
 )
