@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 from loky import get_reusable_executor
+from tqdm import tqdm
 
 from benchmarks.accuracy.grading import ROUTES, error
 from benchmarks.accuracy.problems import Case
@@ -19,12 +20,12 @@ def errors_of(seed):
 
 def main(count):
     errors = defaultdict(list)
-    executor = get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"})
-    for case, by_route in executor.map(errors_of, range(count)):
+    graded = get_reusable_executor().map(errors_of, range(count))
+    for case, by_route in tqdm(graded, total=count, mininterval=5):
         for route, value in by_route.items():
             errors[route].append(value)
             if route.startswith("solve") and not value <= 1e-6:
-                print(f"{route}: {value:.1e} on {case}")
+                tqdm.write(f"{route}: {value:.1e} on {case}")
     print("| Route | Within 1e-6 | 1e-6 to 1e-4 | Further, yet called optimal | Failed | Worst |")
     print("|---|--:|--:|--:|--:|--:|")
     for route, values in errors.items():

@@ -60,9 +60,14 @@ def _timed(work):
 
 
 def side_by_side(contenders, repeats, limit=600, rehearse=True):
-    """The median run of each, taken in turn. One that does not finish is not tried again."""
-    runs = [[] for _ in contenders]
-    for _ in range(repeats):
+    """The median run of each, taken in turn. One that does not finish is not tried again.
+
+    Short runs are noisy, so they go on for up to five times `repeats`, or 30 seconds.
+    """
+    runs, deadline = [[] for _ in contenders], time.monotonic() + 30
+    for turn in range(5 * repeats):
+        if turn >= repeats and time.monotonic() > deadline:
+            break
         for work, done in zip(contenders, runs, strict=True):
             if None not in done:
                 done.append(measure(work, limit, rehearse))
