@@ -18,7 +18,7 @@ from pyomo_ddro.arrays import Array
 from pyomo_ddro.ipopt.derivatives import Derivatives
 from pyomo_ddro.ipopt.library import Outcome, run
 from pyomo_ddro.ipopt.precise import SMALL_PIVOT, optimality_gap
-from pyomo_ddro.ipopt.program import Program
+from pyomo_ddro.ipopt.program import Program, first_row
 
 _SCALING = {"obj_scaling_factor", "nlp_scaling_method", "nlp_scaling_obj_target_gradient"}
 _TOLERANCES = {"tol", "compl_inf_tol", "mu_target"}
@@ -65,7 +65,7 @@ def _objective(program: Program, derivatives: Derivatives, x: Array) -> tuple[fl
     """Its value, and the size of its slope by each variable."""
     with np.errstate(all="ignore"):
         point = program.point(x)
-        slopes = derivatives.jacobian_matrix(point)[[0]].toarray().ravel()
+        slopes = first_row(derivatives.jacobian_matrix(point))
         return float((program.rows[[0]] @ point)[0]), abs(slopes)
 
 

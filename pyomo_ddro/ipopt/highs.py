@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from pyomo_ddro.ipopt.library import Outcome
-from pyomo_ddro.ipopt.program import Program
+from pyomo_ddro.ipopt.program import Program, constants, first_row
 
 _CONDITIONS = {0: "optimal", 1: "maxTimeLimit", 2: "infeasible", 3: "unbounded"}
 # HiGHS's tolerances are absolute, so a larger objective makes them finer.
@@ -20,7 +20,7 @@ _MAGNIFY = 1e3
 def run_highs(program: Program, options: Mapping[str, Any], tee: bool = False) -> Outcome:
     variables, rows = program.variables, program.constraints
     matrix = program.rows[:, variables]
-    constant = program.rows[:, [0]].toarray().ravel()
+    constant = constants(program.rows)
     lower, upper = program.lower - constant, program.upper - constant
     equal = rows[lower[rows] == upper[rows]]
     below, above = (np.setdiff1d(rows[np.isfinite(b[rows])], equal) for b in (upper, lower))
@@ -47,7 +47,7 @@ def run_highs(program: Program, options: Mapping[str, Any], tee: bool = False) -
                 options=settings | dict(options),
             )
 
-    result = attempt(_MAGNIFY * matrix[[0]].toarray().ravel())
+    result = attempt(_MAGNIFY * first_row(matrix))
     condition = _CONDITIONS.get(result.status, "solverFailure")
     if "unbounded or infeasible" in result.message:
         is_feasible = attempt(np.zeros(len(variables))).status == 0

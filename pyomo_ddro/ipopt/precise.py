@@ -13,7 +13,9 @@ from pyomo_ddro.ipopt.highs import run_highs
 from pyomo_ddro.ipopt.library import Outcome, run
 from pyomo_ddro.ipopt.program import Program
 
-ADAPTIVE = {"mu_strategy": "adaptive"}
+# The first choice skips work that a well-scaled program seldom needs: a refinement of steps that
+# already pass IPOPT's residual test, and the matching by which MUMPS looks for large pivots.
+ADAPTIVE = {"mu_strategy": "adaptive", "min_refinement_steps": 0, "mumps_permuting_scaling": 0}
 MONOTONE = {"mu_strategy": "monotone"}
 # Scenarios with no weight make small pivots, and putting them off fills the matrix in.
 SMALL_PIVOT = 1e-12

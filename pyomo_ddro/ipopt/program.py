@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask, Sparse
+from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, totals
 
 
 class Kernel(Protocol):
@@ -101,7 +101,7 @@ class Program:
 
     def broken_constant_row(self) -> int | None:
         """A row with no variable that is outside its bounds, which makes the program infeasible."""
-        value = self.rows[:, [0]].toarray().ravel()
+        value = constants(self.rows)
         slack = 1e-9 * np.maximum(1, abs(value))
         broken = ~((self.lower - slack <= value) & (value <= self.upper + slack))
         broken[0] = broken[self.constraints] = False
@@ -115,7 +115,7 @@ class Program:
 
     def scaled(self, row_units: Array, column_units: Array) -> Program:
         """The same program in other units, with the rows' constants moved to their bounds."""
-        constant = self.rows[:, [0]].toarray().ravel()
+        constant = constants(self.rows)
         rows = scale(self.rows, 1 / row_units, np.concatenate([[0], column_units[1:]]))
         rows.eliminate_zeros()
         old = self.columns
@@ -137,6 +137,18 @@ def complete(point: Array, families: Sequence[Family]) -> Array:
     for family in families:
         point[family.columns] = family.kernel.values(family.inputs_at(point))
     return point
+
+
+def constants(matrix: Sparse) -> Array:
+    """Column 0. This and `first_row` are several times faster than SciPy's indexing."""
+    entries = np.flatnonzero(matrix.indices == 0)
+    rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
+    return totals(rows, matrix.data[entries], matrix.shape[0])
+
+
+def first_row(matrix: Sparse) -> Array:
+    end = matrix.indptr[1]
+    return totals(matrix.indices[:end], matrix.data[:end], matrix.shape[1])
 
 
 def used_columns(matrix: Sparse, width: int) -> Mask:

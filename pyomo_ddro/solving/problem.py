@@ -18,7 +18,7 @@ from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.component.node import UndualizedExpectation
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.ipopt.derivatives import Derivatives
-from pyomo_ddro.ipopt.program import Program, complete, selector, stack, used_columns
+from pyomo_ddro.ipopt.program import Program, complete, constants, selector, stack, used_columns
 from pyomo_ddro.ipopt.reader import Reader, Reading, active_objective, grey_boxes
 from pyomo_ddro.ipopt.translate import Terms, Translator
 from pyomo_ddro.memory import require_memory
@@ -212,7 +212,7 @@ def _risk(node: UndualizedExpectation, column: int, inputs: Sparse, nonlinear: A
     )
     matrix, offset = (None, 0.0) if affine is None else (affine.A, affine.b)
     if is_condensable and affine is None:
-        matrix, offset = inputs[:, shared], inputs[:, [0]].toarray().ravel()
+        matrix, offset = inputs[:, shared], constants(inputs)
         if matrix.nnz > 0.2 * count * width:
             matrix = matrix.toarray()
         inputs = selector(shared, len(nonlinear))

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Matrix, Sparse
 from pyomo_ddro.balls.stats import mean_and_std
-from pyomo_ddro.ipopt.program import scale
+from pyomo_ddro.ipopt.program import constants, first_row, scale
 from pyomo_ddro.solving.problem import Problem, State
 
 _SAMPLE = 1000  # rows of a cost matrix that are enough to judge its size
@@ -53,7 +53,7 @@ def choose_units(
     levels, spreads = _levels_and_spreads(problem, state)
     jacobian, slopes = _slopes(problem, state, typical, spreads)
     count = len(program.lower)
-    gradient, constraints = slopes[[0]].toarray().ravel(), slopes[1:count]
+    gradient, constraints = first_row(slopes), slopes[1:count]
     moves = np.minimum(_moves_to_feasibility(problem, state, constraints), span) * is_start
     typical = np.maximum(typical, moves)
 
@@ -78,7 +78,7 @@ def choose_units(
     units[program.columns.integer[variables]] = 1
     units[where[is_used]], fixed[where[is_used]] = risk_units[is_used], True
 
-    limits = np.abs([program.lower[1:], program.upper[1:]] - _constants(program.rows)[1:])
+    limits = np.abs([program.lower[1:], program.upper[1:]] - constants(program.rows)[1:])
     terms = np.maximum(_row_max(constraints, x), np.where(np.isinf(limits), 0, limits).max(axis=0))
     _pass_along(constraints, terms, units, span, typical)
     if reached := (gradient * np.where(np.isinf(units), 0, units)).max(initial=0):
@@ -95,7 +95,7 @@ def choose_units(
 
     weights, priced = np.zeros((2, len(problem.risks)))
     by_risk = jacobian[:count][:, where[is_used]]
-    weights[is_used] = by_risk[[0]].toarray().ravel()
+    weights[is_used] = first_row(by_risk)
     priced[is_used] = abs(weights[is_used] if prices is None else prices @ by_risk)
     size = max(abs(state.objective), 0.01 * float(priced @ spreads))
     columns = np.ones(len(program.columns))
@@ -132,7 +132,7 @@ def _cancelled(problem: Problem, state: State, weights: Array) -> float:
     for risk in problem.risks:
         inputs = abs(risk.inputs) @ point
         costs.append((inputs if risk.matrix is None else _sample(risk.matrix) @ inputs).mean())
-    return float((abs(problem.program.rows[[0]]) @ point)[0] + weights @ costs)
+    return float(abs(first_row(problem.program.rows)) @ point + weights @ costs)
 
 
 def _slopes(
@@ -219,7 +219,3 @@ def _row_max(matrix: Sparse, factors: Array) -> Array:
 def _reciprocal(values: Array) -> Array:
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / values
-
-
-def _constants(rows: Sparse) -> Array:
-    return rows[:, [0]].toarray().ravel()
