@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pyomo.environ as pyo
+from threadpoolctl import threadpool_limits
 
 from pyomo_ddro import AffineCosts, DensityRatioBall, Expectation, L2Ball, solve, solve_batch, sweep
 
@@ -80,12 +81,13 @@ def main():
     arguments = parser.parse_args()
     solve(portfolio(L2Ball(1), 10))  # imports
     print(f"{'':<58}{'loop, s':>8}{'ours, s':>8}{'ratio':>8}{'difference':>12}")
-    if arguments.only != "batch":
-        for kind in (L2Ball, DensityRatioBall):
-            compare_sweep(kind, 10_000, False, arguments.repeats)
-        compare_sweep(DensityRatioBall, 10_000, True, arguments.repeats)
-    if arguments.only != "sweep":
-        compare_batch(arguments.cases, arguments.repeats)
+    with threadpool_limits(1):
+        if arguments.only != "batch":
+            for kind in (L2Ball, DensityRatioBall):
+                compare_sweep(kind, 10_000, False, arguments.repeats)
+            compare_sweep(DensityRatioBall, 10_000, True, arguments.repeats)
+        if arguments.only != "sweep":
+            compare_batch(arguments.cases, arguments.repeats)
 
 
 if __name__ == "__main__":

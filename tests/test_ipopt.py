@@ -2,6 +2,7 @@
 
 import math
 import signal
+import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,6 +14,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy import optimize, sparse
 from small_models import run
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pyomo_ddro import InputError
 
@@ -266,6 +268,30 @@ def test_an_error_in_a_grey_box_reaches_the_caller():
 
     with pytest.raises(KeyError, match="mine"):
         solve(smallest_circle(Broken()))
+
+
+@pytest.mark.parametrize("chosen, during", [("", 1), ("2", 2)])
+def test_blas_has_one_thread_unless_the_user_chose(chosen, during, monkeypatch):
+    def threads():
+        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        return {pool["prefix"]: pool["num_threads"] for pool in pools}
+
+    class Watching(CurvedDistances):
+        def evaluate_hessian_outputs(self):
+            self.seen = threads()
+            return super().evaluate_hessian_outputs()
+
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.setenv(name, "")
+    solve(hs71())  # loads IPOPT's BLAS
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", chosen)
+    with threadpool_limits(2):
+        before, box = threads(), Watching()
+        solve(smallest_circle(box))
+        assert threads() == before
+    assert max(box.seen.values()) == during
+    if sys.platform == "linux":
+        assert box.seen["libcasadi-tp-openblas"] == during
 
 
 def test_ctrl_c_stops_the_solve():

@@ -20,7 +20,8 @@ def errors_of(seed):
 
 def main(count):
     errors = defaultdict(list)
-    graded = get_reusable_executor().map(errors_of, range(count))
+    executor = get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"})
+    graded = executor.map(errors_of, range(count))
     for case, by_route in tqdm(graded, total=count, mininterval=5):
         for route, value in by_route.items():
             errors[route].append(value)

@@ -8,6 +8,7 @@ import sys
 from functools import partial
 
 import networkx as nx
+from threadpoolctl import threadpool_limits
 
 from benchmarks.speed import data, ours, peers
 from benchmarks.speed.data import Set
@@ -154,9 +155,10 @@ def main():
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()}")
     print("| Work | Seconds | Peer | Its seconds | Speed-up | Note |\n|---|--:|---|--:|--:|---|")
-    load_everything()
-    for name in arguments.parts or PARTS:
-        PARTS[name](arguments)
+    with threadpool_limits(1):
+        load_everything()
+        for name in arguments.parts or PARTS:
+            PARTS[name](arguments)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import DDROError, InputError
 from pyomo_ddro.ipopt.derivatives import Derivatives
 from pyomo_ddro.ipopt.program import Program
+from pyomo_ddro.ipopt.threads import one_blas_thread
 
 # IPOPT's return codes: Pyomo's termination condition, and the meaning.
 _ENDINGS = {
@@ -123,6 +124,7 @@ def run(
         if tee:
             stack.enter_context(capture_output(sys.stdout, capture_fd=True))
         stack.enter_context(callbacks.deferring_interrupt())
+        stack.enter_context(one_blas_thread())
         stack.enter_context(np.errstate(all="ignore"))
         results = (array.ctypes.data for array in (y, z_lower, z_upper))
         code = library.IpoptSolve(problem, x.ctypes.data, None, None, *results, None)
