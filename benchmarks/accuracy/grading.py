@@ -11,7 +11,6 @@ IPOPT_DEFAULTS = {
     "bound_relax_factor": 1e-8,
     "honor_original_bounds": "no",
     "obj_scaling_factor": 1,
-    "mumps_pivtol": 1e-6,
 }
 
 

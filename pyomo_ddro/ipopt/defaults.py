@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.ipopt.derivatives import Derivatives
 from pyomo_ddro.ipopt.library import Outcome, run
-from pyomo_ddro.ipopt.precise import SMALL_PIVOT, optimality_gap
+from pyomo_ddro.ipopt.precise import optimality_gap
 from pyomo_ddro.ipopt.program import Program, first_row
 
 _SCALING = {"obj_scaling_factor", "nlp_scaling_method", "nlp_scaling_obj_target_gradient"}
@@ -70,11 +70,11 @@ def _objective(program: Program, derivatives: Derivatives, x: Array) -> tuple[fl
 
 
 def _defaults(program: Program, size: float) -> dict[str, Any]:
+    """Leave mumps_pivtol alone: below its default, one bad step can lose a patrol's optimum."""
     inequalities = len(program.variables) + len(program.constraints)
     return {
         "obj_scaling_factor": max(1 / size, 1),
         "compl_inf_tol": min(max(1e-8 / inequalities, 1e-12) * size, 1e-4),
         "bound_relax_factor": 1e-10,
         "honor_original_bounds": "yes",
-        "mumps_pivtol": SMALL_PIVOT,
     }

@@ -17,8 +17,6 @@ from pyomo_ddro.ipopt.program import Program
 # already pass IPOPT's residual test, and the matching by which MUMPS looks for large pivots.
 ADAPTIVE = {"mu_strategy": "adaptive", "min_refinement_steps": 0, "mumps_permuting_scaling": 0}
 MONOTONE = {"mu_strategy": "monotone"}
-# Scenarios with no weight make small pivots, and putting them off fills the matrix in.
-SMALL_PIVOT = 1e-12
 
 
 def run_precisely(
@@ -35,7 +33,6 @@ def run_precisely(
         "acceptable_iter": 5,
         "bound_relax_factor": 0,
         "max_iter": 500,
-        "mumps_pivtol": SMALL_PIVOT,
     }
     return run(program, derivatives, precise | dict(options), tee)
 

@@ -110,9 +110,7 @@ def _attempts(
     )
     if len(problem.everything.variables) <= _FEW_VARIABLES:
         yield from cuts
-    plain = ipopt(
-        settings, MONOTONE | {"nlp_scaling_method": "gradient-based", "mumps_pivtol": 1e-6}
-    )
+    plain = ipopt(settings, MONOTONE | {"nlp_scaling_method": "gradient-based"})
     yield from routes.lifted(problem, start, plain, follow_sensitivity=False)
     yield from routes.lifted(problem, start, ipopt(settings, MONOTONE))
     yield from cuts  # unless they have been tried

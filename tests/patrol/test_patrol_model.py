@@ -21,7 +21,8 @@ GRAPH.add_edge((1, 2), "attic")
 def by_dual(graph, ball, solver=None, **options):
     model = patrol.build_model(graph, ball, **options)
     pyo.TransformationFactory("ddro.dualize").apply_to(model)
-    pyo.assert_optimal_termination((solver or pyo.SolverFactory("ddro.ipopt")).solve(model))
+    solver = solver or pyo.SolverFactory("ddro.ipopt", options={"max_iter": 200})  # or it is lost
+    pyo.assert_optimal_termination(solver.solve(model))
     policy = patrol.read_policy(model)
     assert pyo.value(model.objective) == pytest.approx(policy.objective, rel=1e-6)
     return policy
@@ -47,7 +48,8 @@ both_routes = pytest.mark.parametrize("solve", [by_dual, patrol.solve])
 
 @both_routes
 @pytest.mark.parametrize(
-    "row", [pytest.param(k, marks=[] if k % 9 == 1 else pytest.mark.slow) for k in range(32)]
+    "row",
+    [pytest.param(k, marks=[] if k in (1, 11, 19, 28) else pytest.mark.slow) for k in range(32)],
 )
 def test_the_public_maps(row, solve, maps):
     with open(maps / "optima.csv", newline="") as file:
