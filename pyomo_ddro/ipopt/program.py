@@ -140,7 +140,7 @@ def complete(point: Array, families: Sequence[Family]) -> Array:
 
 
 def constants(matrix: Sparse) -> Array:
-    """Column 0. This and `first_row` are several times faster than SciPy's indexing."""
+    """Column 0. This and `first_row` skip the overhead of SciPy's indexing."""
     entries = np.flatnonzero(matrix.indices == 0)
     rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
     return totals(rows, matrix.data[entries], matrix.shape[0])

@@ -132,7 +132,7 @@ def _cancelled(problem: Problem, state: State, weights: Array) -> float:
     for risk in problem.risks:
         inputs = abs(risk.inputs) @ point
         costs.append((inputs if risk.matrix is None else _sample(risk.matrix) @ inputs).mean())
-    return float(abs(first_row(problem.program.rows)) @ point + weights @ costs)
+    return float((abs(problem.program.rows[[0]]) @ point)[0] + weights @ costs)
 
 
 def _slopes(
