@@ -4,12 +4,12 @@ Importing the package registers `ddro.dualize` and `ddro.ipopt`. The names in `_
 public API; each loads on first use, so that the import itself costs next to nothing.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import pyomo_ddro.solving.plugin
-import pyomo_ddro.transformation.plugin
+import pyomo_ddro.transformation.plugin  # noqa: F401
+from pyomo_ddro.compatibility import register_former_modules
 from pyomo_ddro.errors import (
     DDROError,
     InfeasibleError,
@@ -19,8 +19,7 @@ from pyomo_ddro.errors import (
     UnsoundModelError,
 )
 
-# Where a pickled ddro.ipopt solver of release 0.1 looks for its class.
-sys.modules["pyomo_ddro.ipopt"] = sys.modules["pyomo_ddro.ipopt.plugin"] = pyomo_ddro.solving.plugin
+register_former_modules()
 
 if TYPE_CHECKING:
     from pyomo_ddro.balls.base import Ball, WorstCase

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.sharing import shared
+from pyomo_ddro.runtime.sharing import shared
 
 T = TypeVar("T")
 

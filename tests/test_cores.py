@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from pyomo_ddro import cores
+from pyomo_ddro.runtime import cores
 
 V1 = "5:memory:/other\n4:cpu,cpuacct:/docker/7f\n"
 

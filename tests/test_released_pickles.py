@@ -130,11 +130,6 @@ def test_a_program_solves_and_evaluates(load, state, kind):
     check_report(report, costs(5, kind), names=program.names)
 
 
-@pytest.mark.xfail(
-    raises=RuntimeError,
-    strict=True,
-    reason="The program keeps the function's old number, and Pyomo gives it a new one on loading",
-)
 def test_a_program_with_an_external_function_solves(load):
     load("new program: external function")  # the first in a process gets the stored number
     result = load("used program: external function").solve(ddro.DensityRatioBall(1))

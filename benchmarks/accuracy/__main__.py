@@ -14,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.accuracy.grading import ROUTES, graded
-from pyomo_ddro.cores import usable_cores
+from pyomo_ddro.runtime.cores import usable_cores
 from pyomo_ddro.tolerances import PROMISE
 
 NEAR_MISS = 1e-4

@@ -15,7 +15,7 @@ from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.balls.shortcuts import Restriction
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.labels import Labels, is_labelled, match, table, unsliced
-from pyomo_ddro.memory import require_memory
+from pyomo_ddro.runtime.memory import require_memory
 from pyomo_ddro.tolerances import ROUNDING, SAME
 
 _MOST_MOVES = 1_500**2  # beyond this the explicit dual, with a row for each, takes gigabytes

@@ -19,7 +19,7 @@ from pyomo_ddro.batches.row import Row
 from pyomo_ddro.batches.store import Store
 from pyomo_ddro.batches.table import Table
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.progress import progress_bar
+from pyomo_ddro.runtime.progress import progress_bar
 
 
 def solve_batch(

@@ -14,7 +14,7 @@ import cloudpickle
 
 from pyomo_ddro.batches.pool import run_case, stop_workers
 from pyomo_ddro.batches.row import Row, explain
-from pyomo_ddro.cores import usable_cores
+from pyomo_ddro.runtime.cores import usable_cores
 
 _POLL_SECONDS = 0.2  # Windows cannot interrupt an endless wait, and Ctrl-C should feel prompt
 

@@ -23,7 +23,7 @@ from pyomo_ddro.labels import (
     unsliced,
     values_of,
 )
-from pyomo_ddro.memory import require_memory
+from pyomo_ddro.runtime.memory import require_memory
 
 _BYTES_PER_TERM = 130
 

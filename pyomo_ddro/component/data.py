@@ -16,7 +16,7 @@ from pyomo_ddro.component.formula import filled, separate
 from pyomo_ddro.component.row import Row, symbol
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.labels import chosen, labels_of
-from pyomo_ddro.memory import require_memory
+from pyomo_ddro.runtime.memory import require_memory
 from pyomo_ddro.walking import walking
 
 _BYTES_PER_CELL = 400  # of Pyomo's nodes, when a few of them are built on each number

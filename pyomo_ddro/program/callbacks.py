@@ -50,6 +50,12 @@ class Callback:
         self._has_gradient = is_whole or self._function._grad is not None
         self._has_hessian = is_whole or self._function._hess is not None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pyomo numbers a Python function anew in each process, and checks that number."""
+        vars(self).update(state)
+        if isinstance(self._function, PythonCallbackFunction):
+            self._others[-1] = self._function._fcn_id
+
     def require_gradient(self) -> None:
         if not self._has_gradient:
             raise InputError(

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices, Sparse, totals
-from pyomo_ddro.memory import require_memory
 from pyomo_ddro.program.program import Program, widen
+from pyomo_ddro.runtime.memory import require_memory
 
 # Entries of a product: which kernel value, the row and column that it adds to, and the factor.
 _Entries = tuple[Indices, Indices, Indices, Array]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.memory import require_memory
+from pyomo_ddro.runtime.memory import require_memory
 
 # Below this many entries a derivative is taken as dense, so zeros at the start do no harm.
 _SMALL = 10_000

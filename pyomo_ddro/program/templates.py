@@ -18,8 +18,8 @@ import numpy as np
 import pyomo.core.expr as pyomo_math
 
 from pyomo_ddro.arrays import Array, Indices
-from pyomo_ddro.memory import require_memory
 from pyomo_ddro.program.shapes import Template
+from pyomo_ddro.runtime.memory import require_memory
 
 # For the value, the gradient and the Hessian: a function for the nonzeros, and where they stand.
 Parts = list[tuple[casadi.Function, Indices, Indices]]

@@ -12,7 +12,7 @@ from pyomo_ddro.arrays import Array
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program
 from pyomo_ddro.program.templates import TemplateKernel
-from pyomo_ddro.solvers.stopping import run_or_kill
+from pyomo_ddro.runtime.stopping import run_or_kill
 
 # With fewer nonzeros every step is short, so a solver looks at its clock often enough.
 _PUNCTUAL_SIZE = 20_000

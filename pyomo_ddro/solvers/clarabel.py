@@ -14,8 +14,8 @@ from pyomo_ddro.arrays import Array, Sparse
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program, constants, first_row, scale, selector, stack
 from pyomo_ddro.program.templates import Template
+from pyomo_ddro.runtime.stopping import interruptibly
 from pyomo_ddro.solvers.base import Outcome, Request, Solver
-from pyomo_ddro.solvers.stopping import interruptibly
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
 
 _SQUARE = Template((("square", (((0, None),),)),), (True,))

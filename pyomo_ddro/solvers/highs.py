@@ -12,8 +12,8 @@ import numpy as np
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program, constants, first_row
+from pyomo_ddro.runtime.stopping import in_own_thread, interruptibly
 from pyomo_ddro.solvers.base import Outcome, Request, Solver
-from pyomo_ddro.solvers.stopping import in_own_thread, interruptibly
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
 
 logger = logging.getLogger("pyomo.ddro")

@@ -19,7 +19,7 @@ from pyomo_ddro.errors import SolveError
 from pyomo_ddro.program.program import stack
 from pyomo_ddro.program.reader import Reader, Reading, active_objective, grey_boxes
 from pyomo_ddro.program.translate import Terms, Translator
-from pyomo_ddro.solvers.stopping import GRACE
+from pyomo_ddro.runtime.stopping import GRACE
 from pyomo_ddro.solving.problem import Problem
 from pyomo_ddro.solving.settings import TimeLimit
 from pyomo_ddro.solving.tables import risks_of

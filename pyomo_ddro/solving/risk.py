@@ -14,7 +14,6 @@ from pyomo_ddro.arrays import Array, Indices, Mask, Matrix, Sparse
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.component.node import UndualizedExpectation
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.memory import require_memory
 from pyomo_ddro.program.condensing import as_curved
 from pyomo_ddro.program.curved import Curved, MixedKernel
 from pyomo_ddro.program.program import (
@@ -26,6 +25,7 @@ from pyomo_ddro.program.program import (
     used_columns,
     widen,
 )
+from pyomo_ddro.runtime.memory import require_memory
 
 # Condensing pays when the scenarios are many, and many more than the variables that they share.
 _MANY_SCENARIOS = 400

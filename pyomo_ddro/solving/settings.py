@@ -11,7 +11,7 @@ from numbers import Real
 from typing import Any, Self
 
 from pyomo_ddro.errors import InputError, SolveError
-from pyomo_ddro.progress import Watch, is_shown
+from pyomo_ddro.runtime.progress import Watch, is_shown
 from pyomo_ddro.solvers.ipopt.solver import Ipopt
 from pyomo_ddro.solvers.pyomo_solver.dialects import gap_asked_of
 from pyomo_ddro.solvers.pyomo_solver.finding import find_solver

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices, Matrix
 from pyomo_ddro.balls.shortcuts import Smoothing
-from pyomo_ddro.memory import require_memory
 from pyomo_ddro.program.predictors import weighted_products
+from pyomo_ddro.runtime.memory import require_memory
 from pyomo_ddro.solving.risk import Risk
 
 _LARGEST = 1e150  # a cost beyond this overflows when it is squared

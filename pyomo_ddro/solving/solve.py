@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_ddro.component.report import Report
-from pyomo_ddro.solvers.stopping import GRACE
+from pyomo_ddro.runtime.stopping import GRACE
 from pyomo_ddro.solving.answer import answer
 from pyomo_ddro.solving.attempt import Attempt
 from pyomo_ddro.solving.audit import require_faithful

@@ -14,13 +14,13 @@ from pyomo_ddro.balls.params import nonnegative
 from pyomo_ddro.component.scenarios import read_reference
 from pyomo_ddro.errors import DDROError, InputError
 from pyomo_ddro.program.reader import active_objective, read_model
-from pyomo_ddro.stochastic.scenarios import Scenarios
+from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.stochastic.shaping import Gatherer, first_stage_variables, shape_of
 
 
 def create_scenarios(
     creator: Callable[..., Any], names: Any, first_stage: Any, reference: Any, kwargs: Any
-) -> Scenarios:
+) -> ScenarioTree:
     """Each model is read as soon as it is built, and then let go."""
     labels = _checked(creator, names, kwargs)
     given = None if reference is None else read_reference(reference, labels).probabilities()
@@ -47,7 +47,7 @@ def create_scenarios(
         weights.append(getattr(model, "_mpisppy_probability", None))
     probabilities = _probabilities(weights, labels) if given is None else given
     nodes, node_names = tree.nodes(labels)
-    return Scenarios(gatherer.shapes(), labels, probabilities, nodes, senses[0], node_names)
+    return ScenarioTree(gatherer.sets(), labels, probabilities, nodes, senses[0], node_names)
 
 
 def sense_of(model: Any) -> int:

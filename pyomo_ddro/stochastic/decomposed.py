@@ -12,13 +12,13 @@ from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.stats import mean_and_std
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.errors import SolveError
+from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.program.two_stage import TwoStage
 from pyomo_ddro.solving import decomposition
 from pyomo_ddro.solving.check import Verdict, allowed_error
 from pyomo_ddro.solving.settings import Settings, TimeLimit
 from pyomo_ddro.stochastic.measures import NAME, fitted
 from pyomo_ddro.stochastic.result import ProgramResult, decisions_by_name
-from pyomo_ddro.stochastic.scenarios import Scenarios
 
 
 def is_allowed(settings: Settings) -> bool:
@@ -27,7 +27,7 @@ def is_allowed(settings: Settings) -> bool:
 
 
 def solve_decomposed(
-    scenarios: Scenarios, method: decomposition.Decomposition, ball: Ball, settings: Settings
+    scenarios: ScenarioTree, method: decomposition.Decomposition, ball: Ball, settings: Settings
 ) -> ProgramResult | None:
     """None if the extensive form must tell, as it must for an infeasible program."""
     ball, sense = fitted(ball, scenarios.labels, scenarios.probabilities), scenarios.sense
@@ -71,10 +71,12 @@ def solve_decomposed(
     )
 
 
-def _values(scenarios: Scenarios, program: TwoStage, x: Array, number: int, member: int) -> Array:
+def _values(
+    scenarios: ScenarioTree, program: TwoStage, x: Array, number: int, member: int
+) -> Array:
     """One scenario's recourse is solved for when it is asked for."""
     shape, family = (
-        scenarios.shapes[number],
+        scenarios.sets[number],
         program.families[number].take(slice(member, member + 1)),
     )
     alone = TwoStage(program.first, [replace(family, scenarios=np.arange(1))], np.ones(1))

@@ -14,17 +14,17 @@ from pyomo_ddro.balls.l2 import L2Ball
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.errors import InfeasibleError, InputError, UnboundedError
 from pyomo_ddro.program.program import complete
+from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.program.two_stage import TwoStage
+from pyomo_ddro.reductions.extensive import Extensive
 from pyomo_ddro.solving.answer import answer
 from pyomo_ddro.solving.check import violations
 from pyomo_ddro.solving.decomposition import Decomposition
 from pyomo_ddro.solving.problem import Problem
 from pyomo_ddro.solving.settings import Settings
 from pyomo_ddro.stochastic.decomposed import is_allowed
-from pyomo_ddro.stochastic.extensive import Extensive
 from pyomo_ddro.stochastic.measures import NAME, Measured, fitted, require_ball
 from pyomo_ddro.stochastic.recourse import first_stage_limits, two_stage
-from pyomo_ddro.stochastic.scenarios import Scenarios
 from pyomo_ddro.stochastic.whole import solve_whole
 from pyomo_ddro.tolerances import PROMISE
 
@@ -34,7 +34,7 @@ _SLACK = PROMISE
 
 
 def evaluate(
-    scenarios: Scenarios, decisions: Any, ball: Ball, nested: bool, settings: Settings
+    scenarios: ScenarioTree, decisions: Any, ball: Ball, nested: bool, settings: Settings
 ) -> Report:
     require_ball(ball)
     x = _checked(scenarios, decisions)
@@ -52,8 +52,8 @@ def evaluate(
     return Report(NAME, scenarios.labels, ball, scenarios.sense, costs, reference, worst)
 
 
-def whole_costs(scenarios: Scenarios, x: Array, settings: Settings) -> Array:
-    has_recourse = any(not shape.is_computed[shape.own].all() for shape in scenarios.shapes)
+def whole_costs(scenarios: ScenarioTree, x: Array, settings: Settings) -> Array:
+    has_recourse = any(not shape.is_computed[shape.own].all() for shape in scenarios.sets)
     program = two_stage(scenarios) if has_recourse and is_allowed(settings) else None
     if program is not None and len(x):
         return _linear_costs(scenarios, program, x, settings)
@@ -66,7 +66,9 @@ def whole_costs(scenarios: Scenarios, x: Array, settings: Settings) -> Array:
     return measured.costs(state.point)
 
 
-def _linear_costs(scenarios: Scenarios, program: TwoStage, x: Array, settings: Settings) -> Array:
+def _linear_costs(
+    scenarios: ScenarioTree, program: TwoStage, x: Array, settings: Settings
+) -> Array:
     _fixed(scenarios.take(np.arange(1)), x, L2Ball(0), nested=False)  # checks the first stage
     with Decomposition(program, settings.workers, settings.executor) as method:
         found = method.evaluate(x)
@@ -80,7 +82,7 @@ def _linear_costs(scenarios: Scenarios, program: TwoStage, x: Array, settings: S
     return found.costs
 
 
-def _checked(scenarios: Scenarios, decisions: Any) -> Array:
+def _checked(scenarios: ScenarioTree, decisions: Any) -> Array:
     """The decisions in the first stage's order, moved exactly onto their bounds and integers."""
     names = scenarios.decision_names
     if not hasattr(decisions, "items"):
@@ -118,7 +120,7 @@ def _number(name: str, value: Any) -> float:
     raise InputError(f"The decision '{name}' is {value!r:.40}. Give a finite number.")
 
 
-def _fixed(scenarios: Scenarios, x: Array, ball: Ball, nested: bool) -> tuple[Measured, Problem]:
+def _fixed(scenarios: ScenarioTree, x: Array, ball: Ball, nested: bool) -> tuple[Measured, Problem]:
     """The extensive form at x, whose rows with no later variable are checked here."""
     measured = Measured(Extensive(scenarios), nested)
     problem = measured.problem(ball)
@@ -135,7 +137,7 @@ def _fixed(scenarios: Scenarios, x: Array, ball: Ball, nested: bool) -> tuple[Me
     return measured, measured.fixed_before(1, problem, point)
 
 
-def _infeasible(scenarios: Scenarios, x: Array, settings: Settings) -> Indices:
+def _infeasible(scenarios: ScenarioTree, x: Array, settings: Settings) -> Indices:
     """By halving: a scenario with no recourse, or a second-stage node's if none fails alone."""
     groups = np.arange(len(scenarios)) if scenarios.stage_count == 2 else scenarios.nodes[:, 1]
 
@@ -162,7 +164,7 @@ def _infeasible(scenarios: Scenarios, x: Array, settings: Settings) -> Indices:
     return members
 
 
-def _without_recourse(scenarios: Scenarios, members: Indices, count: int = 0) -> InfeasibleError:
+def _without_recourse(scenarios: ScenarioTree, members: Indices, count: int = 0) -> InfeasibleError:
     """`count` is how many fail alone, if that is known."""
     names = _listed([scenarios.labels[k] for k in members[: _NAMED + 1]])
     if len(members) == 1:

@@ -14,23 +14,23 @@ from scipy import sparse
 from pyomo_ddro.arrays import Sparse
 from pyomo_ddro.component.scenarios import read_reference
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.matrices import entry_rows, outputs_fed, rows_holding
 from pyomo_ddro.program.program import Family, selector, widen
+from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, parts
 from pyomo_ddro.program.two_stage import Varying
 from pyomo_ddro.stochastic.creators import sense_of
 from pyomo_ddro.stochastic.forms import Form, forms_of, linear_form
-from pyomo_ddro.stochastic.matrices import entry_rows, outputs_fed, rows_holding
-from pyomo_ddro.stochastic.scenarios import Scenarios, Shape, parts
 from pyomo_ddro.stochastic.shaping import first_stage_variables, shape_of
 from pyomo_ddro.stochastic.symbolic import SymbolicReading
 from pyomo_ddro.stochastic.table import Table, read_table
 
 _logger = logging.getLogger(__name__)
 
-#: By a Shape's part and position: a number, or an array with one for each scenario.
+#: By a ScenarioSet's part and position: a number, or an array with one for each scenario.
 Entries = dict[str, dict[int, Any]]
 
 
-def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) -> Scenarios:
+def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) -> ScenarioTree:
     sense = sense_of(model)
     shared = first_stage_variables(model, first_stage)
     table = read_table(model, data)
@@ -41,10 +41,10 @@ def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) 
     _require_numbers(shape, table)
     _require_one_first_stage(shape, symbolic, table)
     nodes = np.zeros((len(shape), 1), dtype=np.intp)
-    return Scenarios([shape], table.labels, probabilities, nodes, sense)
+    return ScenarioTree([shape], table.labels, probabilities, nodes, sense)
 
 
-def _shape(symbolic: SymbolicReading, shared: list[Any], table: Table) -> Shape:
+def _shape(symbolic: SymbolicReading, shared: list[Any], table: Table) -> ScenarioSet:
     reading, old = symbolic.reading, symbolic.reading.program
     width = len(old.columns)
     column_of = {id(variable): column for column, variable in reading.variables.items()}
@@ -144,7 +144,7 @@ def _warn_of_unused(names: list[str]) -> None:
         )
 
 
-def _owner(shape: Shape, part: str, position: int) -> str:
+def _owner(shape: ScenarioSet, part: str, position: int) -> str:
     """What holds an entry, in words."""
     program = shape.program
     if part in ("lower", "upper"):
@@ -157,7 +157,7 @@ def _owner(shape: Shape, part: str, position: int) -> str:
     return f"constraint '{shape.row_names[row]}'" if row else "the objective"
 
 
-def _require_numbers(shape: Shape, table: Table) -> None:
+def _require_numbers(shape: ScenarioSet, table: Table) -> None:
     for part, first in parts(shape.program).items():
         if part == "start":
             continue
@@ -172,7 +172,7 @@ def _require_numbers(shape: Shape, table: Table) -> None:
                 )
 
 
-def _require_one_first_stage(shape: Shape, symbolic: SymbolicReading, table: Table) -> None:
+def _require_one_first_stage(shape: ScenarioSet, symbolic: SymbolicReading, table: Table) -> None:
     """Its costs may vary, since they are paid once the scenario is known."""
     program, is_first = shape.program, shape.stages == 0
     is_own = np.array([name is not None for name in shape.column_names]) & ~is_first

@@ -14,12 +14,12 @@ from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.l2 import L2Ball
 from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.matrices import rows_holding
 from pyomo_ddro.program.program import Columns, selector, stack, widen
+from pyomo_ddro.program.tree import ScenarioTree
+from pyomo_ddro.reductions.extensive import Extensive
 from pyomo_ddro.solving.problem import Problem
 from pyomo_ddro.solving.risk import Risk, condensed_if_it_pays
-from pyomo_ddro.stochastic.extensive import Extensive
-from pyomo_ddro.stochastic.matrices import rows_holding
-from pyomo_ddro.stochastic.scenarios import Scenarios
 
 #: What the Expectation is called, in reports and in the extensive form's model.
 NAME = "risk"
@@ -47,7 +47,7 @@ def fitted(ball: Ball, labels: Sequence[Any], probabilities: Array) -> Ball:
     return ball.fitted(labels, Reference(probabilities, labels)).current()
 
 
-def branchings(scenarios: Scenarios) -> Iterator[Branching]:
+def branchings(scenarios: ScenarioTree) -> Iterator[Branching]:
     """The last stage's nodes first, and the root last."""
     paths = np.column_stack([scenarios.nodes, np.arange(len(scenarios))])
     for stage in reversed(range(scenarios.stage_count - 1)):
@@ -66,7 +66,7 @@ def branchings(scenarios: Scenarios) -> Iterator[Branching]:
             yield Branching(node, stage, children[group], labels, shares / shares.sum())
 
 
-def ball_at(ball: Ball, branching: Branching, scenarios: Scenarios) -> Ball:
+def ball_at(ball: Ball, branching: Branching, scenarios: ScenarioTree) -> Ball:
     """A node with one child has no distribution to doubt."""
     require_ball(ball)
     if len(branching.children) == 1:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.component.report import Report
+from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.solving.decomposition.choice import require_workers
 from pyomo_ddro.solving.settings import Settings
 from pyomo_ddro.solving.solve import solve
@@ -16,7 +17,6 @@ from pyomo_ddro.stochastic.evaluation import evaluate
 from pyomo_ddro.stochastic.from_data import tabulate_scenarios
 from pyomo_ddro.stochastic.pyomo_model import extensive_model
 from pyomo_ddro.stochastic.result import ProgramResult
-from pyomo_ddro.stochastic.scenarios import Scenarios
 from pyomo_ddro.stochastic.session import Session
 
 
@@ -59,7 +59,7 @@ class StochasticProgram:
         return cls._of(tabulate_scenarios(model, first_stage, data, reference))
 
     @classmethod
-    def _of(cls, scenarios: Scenarios) -> Self:
+    def _of(cls, scenarios: ScenarioTree) -> Self:
         program = cls.__new__(cls)
         program._scenarios = scenarios
         return program

@@ -12,9 +12,9 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpress
 from pyomo_ddro.arrays import Sparse
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.component.expectation import Expectation
-from pyomo_ddro.stochastic.extensive import Extensive
+from pyomo_ddro.program.tree import OWN, ScenarioTree
+from pyomo_ddro.reductions.extensive import Extensive
 from pyomo_ddro.stochastic.measures import NAME, ball_at, branchings, require_ball
-from pyomo_ddro.stochastic.scenarios import OWN, Scenarios
 from pyomo_ddro.walking import walking
 
 # The components that the model adds. A variable of such a name gets an underscore after it.
@@ -23,7 +23,7 @@ _RESERVED = {"scenario", "node", "constraints", "cost", "objective", NAME}
 Path = tuple[tuple[str, tuple[Any, ...]], ...]
 
 
-def extensive_model(scenarios: Scenarios, ball: Ball, nested: bool) -> Any:
+def extensive_model(scenarios: ScenarioTree, ball: Ball, nested: bool) -> Any:
     require_ball(ball)
     extensive, model = Extensive(scenarios), pyo.ConcreteModel("extensive form")
     labels = list(scenarios.labels)
@@ -75,7 +75,7 @@ def _variables(extensive: Extensive, model: Any, node_blocks: list[Any]) -> list
     """By column: its variable, made on the block of its node or scenario."""
     scenarios, limits = extensive.scenarios, extensive.program.columns
     terms: list[Any] = [None] * len(limits)
-    for shape, table in zip(scenarios.shapes, extensive.columns, strict=True):
+    for shape, table in zip(scenarios.sets, extensive.columns, strict=True):
         for stage in np.unique(shape.stages).tolist():
             local = np.flatnonzero((shape.stages == stage) & ~shape.is_computed)
             local = local[local > 0]

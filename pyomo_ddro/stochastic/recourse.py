@@ -8,18 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices, Mask, Sparse
+from pyomo_ddro.program.matrices import first_alike, rows_holding
 from pyomo_ddro.program.program import constants, first_row
+from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, among
 from pyomo_ddro.program.two_stage import Family, Part, Stage, TwoStage, Varying
-from pyomo_ddro.stochastic.matrices import first_alike, rows_holding
-from pyomo_ddro.stochastic.scenarios import Scenarios, Shape, among
 
 
-def two_stage(scenarios: Scenarios) -> TwoStage | None:
+def two_stage(scenarios: ScenarioTree) -> TwoStage | None:
     """The same program, or None if it has more stages or nonlinear terms.
 
     A family's own columns are its shape's `own`. Tables are shared with the shapes, not copied.
     """
-    shapes = scenarios.shapes
+    shapes = scenarios.sets
     if scenarios.stage_count > 2 or any(shape.program.families for shape in shapes):
         return None
     common = _common_rows(scenarios)
@@ -42,10 +42,10 @@ def two_stage(scenarios: Scenarios) -> TwoStage | None:
     return TwoStage(first, families, scenarios.probabilities)
 
 
-def first_stage_limits(scenarios: Scenarios) -> tuple[Array, Array, Mask]:
+def first_stage_limits(scenarios: ScenarioTree) -> tuple[Array, Array, Mask]:
     """The tightest bounds that any scenario sets, and whether any wants an integer."""
     lower, upper, integer = [], [], []
-    for shape in scenarios.shapes:
+    for shape in scenarios.sets:
         columns = shape.program.columns
         low, high = columns.lower.copy(), columns.upper.copy()
         for limits, part, tightest in ((low, "lower", np.max), (high, "upper", np.min)):
@@ -57,7 +57,7 @@ def first_stage_limits(scenarios: Scenarios) -> tuple[Array, Array, Mask]:
     return np.max(lower, axis=0), np.min(upper, axis=0), np.any(integer, axis=0)
 
 
-def _varying_costs(shape: Shape) -> Mask:
+def _varying_costs(shape: ScenarioSet) -> Mask:
     rows = shape.program.rows
     varies = np.zeros(rows.shape[1], dtype=bool)
     if "rows" in shape.varying:
@@ -66,10 +66,10 @@ def _varying_costs(shape: Shape) -> Mask:
     return varies
 
 
-def _common_rows(scenarios: Scenarios) -> list[Indices]:
+def _common_rows(scenarios: ScenarioTree) -> list[Indices]:
     """By shape: the rows that hold only first-stage variables and are the same in all scenarios."""
     candidates, matrices, limits = [], [], []
-    for shape in scenarios.shapes:
+    for shape in scenarios.sets:
         program = shape.program
         is_own = np.isin(np.arange(len(shape.stages)), shape.own)
         kept = np.flatnonzero(~(shape.varying_rows | rows_holding(program, is_own))[1:]) + 1
@@ -85,7 +85,7 @@ def _common_rows(scenarios: Scenarios) -> list[Indices]:
     ]
 
 
-def _family(shape: Shape, common: Indices, first_cost: Array) -> Family:
+def _family(shape: ScenarioSet, common: Indices, first_cost: Array) -> Family:
     program, own = shape.program, shape.own
     rows = np.setdiff1d(np.arange(1, len(program.lower)), common)
     columns = np.concatenate([shape.first_stage, own])
@@ -135,7 +135,7 @@ def _less(varying: Varying | None, amounts: Array) -> Varying | None:
 
 
 def _limits(
-    shape: Shape, part: str, rows: Indices, constant: Array, moved: Varying | None
+    shape: ScenarioSet, part: str, rows: Indices, constant: Array, moved: Varying | None
 ) -> Varying | None:
     """The rows' limits, after their constants have moved there."""
     limits = among(shape.varying.get(part), rows)

@@ -8,9 +8,9 @@ from typing import Any
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.component.report import Report
+from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.solving.solve import Result
 from pyomo_ddro.stochastic.measures import NAME
-from pyomo_ddro.stochastic.scenarios import Scenarios
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -19,7 +19,7 @@ class ProgramResult(Result):
 
     #: The first stage's values, by name.
     decisions: dict[str, float]
-    _scenarios: Scenarios = field(repr=False)
+    _scenarios: ScenarioTree = field(repr=False)
     #: From a shape's number and a member's, the values of the shape's columns.
     _values: Callable[[int, int], Array] = field(repr=False)
 
@@ -31,9 +31,9 @@ class ProgramResult(Result):
     def scenario(self, name: Any) -> dict[str, float]:
         """The values of one scenario's variables at every stage, by name."""
         number, member = self._scenarios.locate(self._scenarios.number(name))
-        names, values = self._scenarios.shapes[number].column_names, self._values(number, member)
+        names, values = self._scenarios.sets[number].column_names, self._values(number, member)
         return {name: value + 0 for name, value in zip(names, values.tolist(), strict=True) if name}
 
 
-def decisions_by_name(scenarios: Scenarios, values: Array) -> dict[str, float]:
+def decisions_by_name(scenarios: ScenarioTree, values: Array) -> dict[str, float]:
     return dict(zip(scenarios.decision_names, (values + 0).tolist(), strict=True))

@@ -6,22 +6,22 @@ from functools import cached_property
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.balls.base import Ball
+from pyomo_ddro.program.tree import ScenarioTree
+from pyomo_ddro.reductions.extensive import Extensive
 from pyomo_ddro.solving.decomposition import Decomposition, pays
 from pyomo_ddro.solving.routes.decomposed import DECLINED
 from pyomo_ddro.solving.settings import Settings
 from pyomo_ddro.stochastic.decomposed import is_allowed, solve_decomposed
-from pyomo_ddro.stochastic.extensive import Extensive
 from pyomo_ddro.stochastic.measures import Measured, require_ball
 from pyomo_ddro.stochastic.recourse import two_stage
 from pyomo_ddro.stochastic.result import ProgramResult
-from pyomo_ddro.stochastic.scenarios import Scenarios
 from pyomo_ddro.stochastic.whole import solve_whole
 
 
 class Session:
     """Use it inside `with settings:`, which frees the decomposition's workers."""
 
-    def __init__(self, scenarios: Scenarios, nested: bool, settings: Settings) -> None:
+    def __init__(self, scenarios: ScenarioTree, nested: bool, settings: Settings) -> None:
         self._scenarios, self._settings = scenarios, settings
         self._nested = nested and scenarios.stage_count > 2
         self._last: Array | None = None

@@ -1,4 +1,4 @@
-"""A scenario's Pyomo model as a Shape, and scenarios that are alike as one."""
+"""A scenario's Pyomo model as a ScenarioSet, and scenarios that are alike as one."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from scipy import sparse
 
 from pyomo_ddro.arrays import Indices, Sparse
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.matrices import entry_rows, with_entries
 from pyomo_ddro.program.program import Columns, Family, Program
 from pyomo_ddro.program.reader import Reading
+from pyomo_ddro.program.tree import OWN, ScenarioSet, parts
 from pyomo_ddro.program.two_stage import Varying
 from pyomo_ddro.program.variables import read_columns
-from pyomo_ddro.stochastic.matrices import entry_rows, with_entries
-from pyomo_ddro.stochastic.scenarios import OWN, Shape, parts
 
 # Scenarios whose matrices differ in their zeros share a pattern, up to this many times as full.
 _MOST_PADDING = 3
@@ -57,7 +57,7 @@ def first_stage_variables(model: Any, given: Any) -> list[Any]:
 
 def shape_of(
     reading: Reading, variables: Sequence[Any], shared: Sequence[Sequence[Any]]
-) -> tuple[Shape, Indices]:
+) -> tuple[ScenarioSet, Indices]:
     """One scenario, and the new number of each of the reading's columns.
 
     `variables` are the model's, whose order the columns take; `shared` lists those of each node.
@@ -98,7 +98,7 @@ def shape_of(
     program = Program(moved(old.rows), old.lower, old.upper, columns, families)
     row_names = ["objective", *(constraint.name for constraint in reading.constraints)]
     row_names += [f"grey box equation {k}" for k in range(len(old.lower) - len(row_names))]
-    return Shape(program, np.zeros(1, np.intp), {}, stages, places, names, row_names), numbers
+    return ScenarioSet(program, np.zeros(1, np.intp), {}, stages, places, names, row_names), numbers
 
 
 def _columns(variables: Sequence[Any]) -> Columns:
@@ -117,12 +117,12 @@ def _columns(variables: Sequence[Any]) -> Columns:
 
 
 class Gatherer:
-    """Collects single scenarios. Those that differ only in their numbers become one Shape."""
+    """Collects single scenarios. Those that differ only in their numbers become one ScenarioSet."""
 
     def __init__(self) -> None:
-        self._alike: dict[object, list[Shape]] = {}
+        self._alike: dict[object, list[ScenarioSet]] = {}
 
-    def add(self, shape: Shape, scenario: int) -> None:
+    def add(self, shape: ScenarioSet, scenario: int) -> None:
         program = shape.program
         arrays = [shape.stages, shape.places, program.columns.integer]
         for family in program.families:
@@ -133,11 +133,11 @@ class Gatherer:
         first = members[0] if members else shape  # so that the names are held once
         members.append(replace(first, program=program, scenarios=np.array([scenario])))
 
-    def shapes(self) -> list[Shape]:
+    def sets(self) -> list[ScenarioSet]:
         return [shape for members in self._alike.values() for shape in _joined(members)]
 
 
-def _joined(members: list[Shape]) -> list[Shape]:
+def _joined(members: list[ScenarioSet]) -> list[ScenarioSet]:
     matrices = [member.program.rows for member in members]
     rows = np.concatenate([entry_rows(matrix) for matrix in matrices])
     columns = np.concatenate([matrix.indices for matrix in matrices])

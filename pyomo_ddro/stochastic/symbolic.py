@@ -21,7 +21,7 @@ class SymbolicReading:
     def __init__(self, model: Any, params: Sequence[Any]) -> None:
         #: A variable for each of the Params.
         self.symbols = [_variable(param.name) for param in params]
-        #: The limits that hold data, as a Shape's part and a row or a variable. The reading's
+        #: The limits that hold data, as a ScenarioSet's part and a row or a variable. The reading's
         #: `extras` have their expressions, and the reading itself leaves them infinite.
         self.limits: list[tuple[str, Any]] = []
         #: By name, the model's variables with data in their bounds.

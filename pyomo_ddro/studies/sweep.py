@@ -20,7 +20,7 @@ from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.errors import InputError, SolveError
 from pyomo_ddro.program.reader import Reading
-from pyomo_ddro.progress import progress_bar
+from pyomo_ddro.runtime.progress import progress_bar
 from pyomo_ddro.solving.answer import answer
 from pyomo_ddro.solving.audit import require_faithful
 from pyomo_ddro.solving.decomposition.choice import require_workers

@@ -20,7 +20,7 @@ from pyomo_ddro.batches.row import Row
 from pyomo_ddro.batches.table import Table
 from pyomo_ddro.errors import InputError, SolveError
 from pyomo_ddro.program.reader import active_objective
-from pyomo_ddro.progress import progress_bar
+from pyomo_ddro.runtime.progress import progress_bar
 from pyomo_ddro.stochastic.program import StochasticProgram
 from pyomo_ddro.studies.sweep import SweepRow, sweep
 

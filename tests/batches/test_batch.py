@@ -12,7 +12,7 @@ import pytest
 from study_models import DEMANDS, eventually, faulty, losses, newsvendor, optimum, runs, survivors
 
 from pyomo_ddro import DensityRatioBall, InputError, StochasticProgram, read_store, solve_batch
-from pyomo_ddro.cores import usable_cores
+from pyomo_ddro.runtime.cores import usable_cores
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="uses signals and the C library")
 

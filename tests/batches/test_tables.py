@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from pyomo_ddro import InputError, L2Ball, Row, Table
-from pyomo_ddro.progress import progress_bar
+from pyomo_ddro.runtime.progress import progress_bar
 
 ROWS = Table(
     [

@@ -13,8 +13,9 @@ import pytest
 from small_models import CVAR, minimising, portfolio, values
 
 import pyomo_ddro as ddro
-from pyomo_ddro import L2Ball, progress, solve
-from pyomo_ddro.solvers.stopping import run_or_kill
+from pyomo_ddro import L2Ball, solve
+from pyomo_ddro.runtime import progress
+from pyomo_ddro.runtime.stopping import run_or_kill
 
 SIZES = np.random.default_rng(0).integers(0, 100, (6, 50))
 

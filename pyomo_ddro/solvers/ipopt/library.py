@@ -20,8 +20,8 @@ from pyomo_ddro.errors import DDROError, InputError
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program
 from pyomo_ddro.program.templates import SYMBOLICS
+from pyomo_ddro.runtime import blas
 from pyomo_ddro.solvers.base import Outcome
-from pyomo_ddro.solvers.ipopt import threads
 from pyomo_ddro.solvers.ipopt.evaluation import (
     HESSIAN,
     ITERATION,
@@ -83,7 +83,7 @@ def _library() -> ctypes.CDLL:
             library.SetIpoptProblemScaling.argtypes = [c_void_p, c_double, c_void_p, c_void_p]
             library.IpoptSolve.argtypes = [c_void_p] * 8
             library.FreeIpoptProblem.argtypes = [c_void_p]
-            threads.note_new_library()
+            blas.note_new_library()
             return library
     raise DDROError(
         f"There is no IPOPT library in {folder}. Install casadi's own wheel: "
@@ -101,7 +101,7 @@ def version() -> tuple[int, ...]:
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     _library()  # or its BLAS would be missed
-    return threads.one_blas_thread()
+    return blas.one_blas_thread()
 
 
 def run(

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_ddro.arrays import Indices, Mask, Sparse
 from pyomo_ddro.program.program import scale
-from pyomo_ddro.solvers.stopping import in_own_thread
+from pyomo_ddro.runtime.stopping import in_own_thread
 
 # A row of size 1 this near to the others' span is in it. That is far above rounding, and a solver
 # could not meet such a row any better by being given it.

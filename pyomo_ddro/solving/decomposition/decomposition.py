@@ -13,7 +13,7 @@ from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.errors import SolveError
 from pyomo_ddro.program.two_stage import TwoStage
-from pyomo_ddro.solvers.ipopt.threads import one_blas_thread
+from pyomo_ddro.runtime.blas import one_blas_thread
 from pyomo_ddro.solving.decomposition.choice import require_workers
 from pyomo_ddro.solving.decomposition.goal import Goal
 from pyomo_ddro.solving.decomposition.highs import OutOfTime, release_threads

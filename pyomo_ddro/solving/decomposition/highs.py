@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddro.arrays import Array, Mask
-from pyomo_ddro.solvers.stopping import interruptibly
+from pyomo_ddro.runtime.stopping import interruptibly
 
 #: A variable's place in a basis, as HiGHS numbers them. FREE lets HiGHS choose its bound.
 LOWER, BASIC, UPPER, FREE = 0, 1, 2, 4

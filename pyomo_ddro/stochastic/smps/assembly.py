@@ -10,10 +10,10 @@ from scipy import sparse
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.matrices import with_entries
 from pyomo_ddro.program.program import Columns, Program
+from pyomo_ddro.program.tree import OWN, ScenarioSet, ScenarioTree, numbered
 from pyomo_ddro.program.two_stage import Varying
-from pyomo_ddro.stochastic.matrices import with_entries
-from pyomo_ddro.stochastic.scenarios import OWN, Scenarios, Shape, numbered
 from pyomo_ddro.stochastic.smps.core import Core, Entry, read_core
 from pyomo_ddro.stochastic.smps.factors import Factor
 from pyomo_ddro.stochastic.smps.files import find_files
@@ -22,7 +22,7 @@ from pyomo_ddro.stochastic.smps.periods import Periods, read_periods
 from pyomo_ddro.stochastic.smps.stoch import read_factors
 
 
-def read_scenarios(path: Any, samples: int | None = None, seed: Any = 0) -> Scenarios:
+def read_scenarios(path: Any, samples: int | None = None, seed: Any = 0) -> ScenarioTree:
     is_count = isinstance(samples, Integral) and not isinstance(samples, bool) and samples > 0
     if samples is not None and not is_count:
         raise InputError(f"samples is {samples!r}. Give a positive whole number, or leave it out.")
@@ -36,7 +36,7 @@ def read_scenarios(path: Any, samples: int | None = None, seed: Any = 0) -> Scen
         paths = sampled_paths(factors, len(periods.names), int(samples), seed)
     shape = _shape(core, periods, _combined(core, factors, paths.values), len(paths.labels))
     nodes = numbered(paths.histories)
-    return Scenarios([shape], paths.labels, paths.probabilities, nodes, core.sense)
+    return ScenarioTree([shape], paths.labels, paths.probabilities, nodes, core.sense)
 
 
 def _combined(core: Core, factors: list[Factor], drawn: list[Array]) -> dict[Entry, Array]:
@@ -56,7 +56,7 @@ def _combined(core: Core, factors: list[Factor], drawn: list[Array]) -> dict[Ent
     return random
 
 
-def _shape(core: Core, periods: Periods, random: dict[Entry, Array], count: int) -> Shape:
+def _shape(core: Core, periods: Periods, random: dict[Entry, Array], count: int) -> ScenarioSet:
     height, width = len(core.row_names), len(core.columns) + 1
 
     def is_stored(entry: Entry) -> bool:
@@ -111,7 +111,7 @@ def _shape(core: Core, periods: Periods, random: dict[Entry, Array], count: int)
         places[stages == stage] = np.arange(np.count_nonzero(stages == stage))
     program = Program(rows, limits[0], limits[1], columns, ())
     names = [None, *core.columns]
-    return Shape(program, np.arange(count), varying, stages, places, names, core.row_names)
+    return ScenarioSet(program, np.arange(count), varying, stages, places, names, core.row_names)
 
 
 def _limits(kind: str, rhs: Any, span: Any) -> tuple[Any, Any]:

@@ -197,6 +197,7 @@ class Core:
         return not name or self.sets.setdefault(section, name) == name
 
     def _set(self, record: Record, entry: Entry, value: float) -> None:
-        if entry in self.numbers:
+        is_right_hand_side = entry[0] == "rhs"  # some public files repeat one, unchanged
+        if entry in self.numbers and not (is_right_hand_side and self.numbers[entry] == value):
             raise record.error(f"{self.describe(entry)} is given twice. Keep one.")
         self.numbers[entry] = value

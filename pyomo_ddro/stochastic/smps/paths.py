@@ -11,8 +11,8 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.memory import require_memory
-from pyomo_ddro.stochastic.scenarios import refined
+from pyomo_ddro.program.tree import refined
+from pyomo_ddro.runtime.memory import require_memory
 from pyomo_ddro.stochastic.smps.factors import Continuous, Discrete, Factor
 
 # No route solves more scenarios in reasonable time, and a sample of this size is as good.

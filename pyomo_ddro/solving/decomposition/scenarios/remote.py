@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ddro.cores import usable_cores
+from pyomo_ddro.runtime.cores import usable_cores
 from pyomo_ddro.solving.decomposition.highs import OutOfTime
 from pyomo_ddro.solving.decomposition.scenarios.share import Answers, Question, Share
 

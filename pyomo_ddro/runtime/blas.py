@@ -13,7 +13,7 @@ from typing import Any
 
 import threadpoolctl
 
-from pyomo_ddro.sharing import shared
+from pyomo_ddro.runtime.sharing import shared
 
 _CHOSEN_BY_USER = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices, Sparse
-from pyomo_ddro.memory import require_memory
+from pyomo_ddro.program.matrices import copies, first_alike, rows_holding
 from pyomo_ddro.program.program import Columns, Family, Program, stack, widen
-from pyomo_ddro.stochastic.matrices import copies, first_alike, rows_holding
-from pyomo_ddro.stochastic.scenarios import OWN, Scenarios, Shape
+from pyomo_ddro.program.tree import OWN, ScenarioSet, ScenarioTree
+from pyomo_ddro.runtime.memory import require_memory
 
 # The least that a solver takes for each entry, row and column, with the copies on the way there.
 _BYTES_PER_NUMBER = 150
@@ -25,11 +25,11 @@ class Extensive:
     would hinder a solver.
     """
 
-    def __init__(self, scenarios: Scenarios) -> None:
+    def __init__(self, scenarios: ScenarioTree) -> None:
         self.scenarios = scenarios
         size = sum(
             len(shape) * (shape.program.rows.nnz + len(shape.own) + len(shape.row_names))
-            for shape in scenarios.shapes
+            for shape in scenarios.sets
             if any(shape.column_names[column] for column in shape.own)
         )
         require_memory(
@@ -47,12 +47,12 @@ class Extensive:
         self.program = Program(rows, lower, upper, columns, tuple(families))
 
     def decisions(self, point: Array) -> Array:
-        return point[self.columns[0][0, self.scenarios.shapes[0].first_stage]]
+        return point[self.columns[0][0, self.scenarios.sets[0].first_stage]]
 
     def stages(self) -> Indices:
         """By column: the stage that decides it, or OWN if it is no variable."""
         stages, last = np.full(self._width, OWN), self.scenarios.stage_count - 1
-        for shape, columns in zip(self.scenarios.shapes, self.columns, strict=True):
+        for shape, columns in zip(self.scenarios.sets, self.columns, strict=True):
             own = np.where(shape.stages == OWN, last, shape.stages)
             stages[columns] = np.where(shape.is_computed, OWN, own)
         stages[0] = OWN
@@ -61,7 +61,7 @@ class Extensive:
     def row_origin(self, row: int) -> tuple[str, int | None]:
         """A row's name, and the first scenario with it; None for one of the first stage."""
         number, scenario, local = self._origins[:, row - 1].tolist()
-        return self.scenarios.shapes[number].row_names[local], None if scenario < 0 else scenario
+        return self.scenarios.sets[number].row_names[local], None if scenario < 0 else scenario
 
     def row_name(self, row: int) -> str:
         if not 0 < row < len(self.program.lower):
@@ -71,7 +71,7 @@ class Extensive:
         return f"constraint '{name}'{where}"
 
     def column_name(self, column: int) -> str | None:
-        for shape, columns in zip(self.scenarios.shapes, self.columns, strict=True):
+        for shape, columns in zip(self.scenarios.sets, self.columns, strict=True):
             for member, local in np.argwhere(columns == column):
                 name, label = (
                     shape.column_names[local],
@@ -89,7 +89,7 @@ class Extensive:
         return np.arange(first, self._width).reshape(shape)
 
     def _number_variables(self) -> None:
-        nodes, shapes = self.scenarios.nodes, self.scenarios.shapes
+        nodes, shapes = self.scenarios.nodes, self.scenarios.sets
         sizes = np.zeros(nodes.max() + 1, dtype=np.intp)
         for shape in shapes:
             shared = shape.stages[shape.stages != OWN]
@@ -108,7 +108,7 @@ class Extensive:
         """Number the nonlinear terms. Those of one template share a kernel; equal ones merge."""
         alike: dict[Any, list[tuple[Indices, Family, Sparse]]] = defaultdict(list)
         families, width = [], self._width
-        for shape, columns in zip(self.scenarios.shapes, self.columns, strict=True):
+        for shape, columns in zip(self.scenarios.sets, self.columns, strict=True):
             for k, family in enumerate(shape.program.families):
                 inputs = copies(family.inputs, shape.table(f"inputs {k}"), columns, width)
                 if hasattr(family.kernel, "template"):
@@ -134,7 +134,7 @@ class Extensive:
     def _limits(self) -> Columns:
         """A shared variable keeps to every scenario's bounds, and starts where the first does."""
         whole = Columns.free(self._width)
-        for shape, columns in reversed(list(zip(self.scenarios.shapes, self.columns, strict=True))):
+        for shape, columns in reversed(list(zip(self.scenarios.sets, self.columns, strict=True))):
             whole.start[columns[::-1]] = shape.table("start")[::-1]
             np.maximum.at(whole.lower, columns.ravel(), shape.table("lower").ravel())
             np.minimum.at(whole.upper, columns.ravel(), shape.table("upper").ravel())
@@ -143,7 +143,7 @@ class Extensive:
 
     def _rows(self) -> tuple[Sparse, Sparse, Array, Array]:
         costs, blocks, limits, origins = [], [], [], []
-        for number, shape in enumerate(self.scenarios.shapes):
+        for number, shape in enumerate(self.scenarios.sets):
             columns = self.columns[number]
             costs.append(self._copied(shape, columns, np.arange(1))[0])
             differs = (columns != columns[0]).any(axis=0)
@@ -159,7 +159,7 @@ class Extensive:
                 origins.append(np.broadcast_arrays(number, owners, local))
                 blocks.append(block)
                 limits.append(both)
-        order = np.argsort(np.concatenate([shape.scenarios for shape in self.scenarios.shapes]))
+        order = np.argsort(np.concatenate([shape.scenarios for shape in self.scenarios.sets]))
         matrix, (lower, upper) = stack(blocks, self._width), np.concatenate(limits, axis=1)
         first = first_alike(matrix, lower, upper)
         kept = np.flatnonzero(first == np.arange(len(first)))
@@ -170,14 +170,16 @@ class Extensive:
             if len(self.columns) > 1
             else 1
         )
-        firsts = np.array([shape.scenarios[0] for shape in self.scenarios.shapes])
+        firsts = np.array([shape.scenarios[0] for shape in self.scenarios.sets])
         owners = np.where((owners < 0) & (with_row < len(firsts)), firsts[numbers], owners)
         self._origins = np.array([numbers, owners, local])[:, kept]
         rows = stack([sparse.csr_array((1, self._width)), matrix[kept]], self._width)
         lower, upper = np.r_[-np.inf, lower[kept]], np.r_[np.inf, upper[kept]]
         return stack(costs, self._width)[order], rows, lower, upper
 
-    def _copied(self, shape: Shape, columns: Indices, rows: Indices) -> tuple[Sparse, Array, Array]:
+    def _copied(
+        self, shape: ScenarioSet, columns: Indices, rows: Indices
+    ) -> tuple[Sparse, Array, Array]:
         """These rows for each member, and their limits."""
         matrix = shape.program.rows
         is_taken = np.isin(np.arange(matrix.shape[0]), rows)

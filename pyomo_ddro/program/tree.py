@@ -1,7 +1,7 @@
 """A stochastic program as numbers, whichever form it came in.
 
-Scenarios whose deterministic programs differ only in their numbers share a Shape: one Program,
-and tables of the entries that vary. So a scenario costs a row of numbers, and no Python object.
+Scenarios whose deterministic programs differ only in their numbers share a ScenarioSet: one
+Program, and tables of the entries that vary. So a scenario costs a row of numbers, and no object.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array, Indices, Mask
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.matrices import entry_rows, outputs_fed, rows_holding
 from pyomo_ddro.program.program import Program
 from pyomo_ddro.program.two_stage import Varying
-from pyomo_ddro.stochastic.matrices import entry_rows, outputs_fed, rows_holding
 
 #: The stage of a column that no other scenario shares.
 OWN = -1
@@ -49,7 +49,7 @@ def among(varying: Varying | None, positions: Indices) -> Varying | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class ScenarioSet:
     """Scenarios of one pattern. Row 0 of `program` is the whole cost, which is minimised."""
 
     program: Program
@@ -76,7 +76,7 @@ class Shape:
             table[:, varying.where] = varying.values
         return table
 
-    def take(self, members: Indices | slice, scenarios: Indices) -> Shape:
+    def take(self, members: Indices | slice, scenarios: Indices) -> ScenarioSet:
         """Some of the members, under new numbers."""
         varying = {part: Varying(v.where, v.values[members]) for part, v in self.varying.items()}
         return replace(self, scenarios=scenarios, varying=varying)
@@ -112,10 +112,10 @@ class Shape:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenarios:
+class ScenarioTree:
     """The scenarios of a program, and the tree whose leaves they are."""
 
-    shapes: Sequence[Shape]
+    sets: Sequence[ScenarioSet]
     labels: Sequence[Any]
     probabilities: Array
     #: A row a scenario: its node at each stage but the last. The root is 0, and the numbers run
@@ -134,13 +134,13 @@ class Scenarios:
 
     @property
     def decision_names(self) -> list[str]:
-        shape = self.shapes[0]
+        shape = self.sets[0]
         return [str(shape.column_names[column]) for column in shape.first_stage]
 
-    def take(self, kept: Indices) -> Scenarios:
+    def take(self, kept: Indices) -> ScenarioTree:
         """Some of the scenarios, with their probabilities scaled up, or equal if all are 0."""
         shapes = []
-        for shape in self.shapes:
+        for shape in self.sets:
             members = np.full(len(self), -1)
             members[shape.scenarios] = np.arange(len(shape))
             if len(numbers := np.flatnonzero(members[kept] >= 0)):
@@ -148,7 +148,7 @@ class Scenarios:
         weights = self.probabilities[kept] if self.probabilities[kept].any() else np.ones(len(kept))
         labels = [self.labels[scenario] for scenario in kept.tolist()]
         nodes = numbered(self.nodes[kept])
-        return Scenarios(shapes, labels, weights / weights.sum(), nodes, self.sense)
+        return ScenarioTree(shapes, labels, weights / weights.sum(), nodes, self.sense)
 
     def node_name(self, node: int) -> Any:
         if self.node_names is not None:
@@ -168,13 +168,13 @@ class Scenarios:
         """The number of a scenario's shape, and its place in it."""
         return next(
             (number, int(member))
-            for number, shape in enumerate(self.shapes)
+            for number, shape in enumerate(self.sets)
             for member in np.flatnonzero(shape.scenarios == scenario)
         )
 
 
 def numbered(histories: Indices) -> Indices:
-    """`Scenarios.nodes`, from columns in which the children of one node have distinct numbers."""
+    """Number a tree's nodes, given columns in which the children of a node have distinct marks."""
     nodes = np.zeros_like(histories)
     for stage in range(1, histories.shape[1]):
         earlier = nodes[:, stage - 1]

@@ -1,0 +1,1 @@
+"""Rewritings of a problem. Each has an inverse that carries a candidate back."""

@@ -1,0 +1,1 @@
+"""What a running solve needs besides its problem: the clock, threads, progress and memory."""
