@@ -16,6 +16,12 @@ _HERE = "compatibility"
 _MOVED: dict[str, dict[str, str]] = {
     "ipopt": {},
     "ipopt.plugin": {"InProcessIpopt": "solving.plugin.InProcessIpopt"},
+    "program.two_stage": {
+        "Varying": "program.tree.Varying",
+        **dict.fromkeys(("TwoStage", "Stage", "Family"), f"{_HERE}.Discarded"),
+    },
+    "stochastic.whole": {"_values": "stochastic.result.stored_values"},
+    "stochastic.decomposed": {"_values": f"{_HERE}.recourse_values"},
     "stochastic.scenarios": {
         "Shape": "program.tree.ScenarioSet",
         "Scenarios": f"{_HERE}.TreeWithShapes",
@@ -27,6 +33,10 @@ _MOVED: dict[str, dict[str, str]] = {
 }
 
 
+class Discarded:
+    """A second copy of the scenarios, which decomposed results held and no longer need."""
+
+
 class TreeWithShapes:
     """A ScenarioTree whose scenario sets were stored under the name `shapes`."""
 
@@ -34,6 +44,11 @@ class TreeWithShapes:
         vars(self).update(state)
         vars(self)["sets"] = vars(self).pop("shapes")
         self.__class__ = _current("program.tree.ScenarioTree")
+
+
+def recourse_values(tree: Any, _discarded: Discarded, x: Any, number: int, member: int) -> Any:
+    """Solve one scenario of a decomposed result, given the arguments that it was stored with."""
+    return _current("stochastic.result.recourse_values")(tree, x, number, member)
 
 
 class _FormerModule(ModuleType):

@@ -23,3 +23,7 @@ class InfeasibleError(SolveError):
 
 class UnboundedError(SolveError):
     """The objective improves without limit."""
+
+
+class PrecisionError(InputError, SolveError):
+    """A row's coefficients lie too far apart for floating point. Users catch either base class."""

@@ -2,7 +2,7 @@
 
 #: What "optimal" promises, relative to the objective's size.
 PROMISE = 1e-6
-#: What the check allows. The margin below the promise covers errors in the estimate of the error.
+#: What the verifier allows. The margin below the promise covers errors in its estimate of the gap.
 OPTIMALITY = 3e-7
 #: How far a constraint may be broken, relative to its terms: a little over solvers' own 1e-7.
 FEASIBILITY = 2e-7
@@ -10,5 +10,7 @@ FEASIBILITY = 2e-7
 ROUNDING = 1e-14
 #: Two numbers this near, relative to their size, are one that was computed in two ways.
 SAME = 1e-12
-#: The tolerance that solvers get, on a scaled program. It leaves the check a hundredfold margin.
+#: The tolerance that solvers get, on a scaled program. It leaves the verifier a hundredfold margin.
 SOLVER_TOLERANCE = 1e-9
+#: A limit this large means "no limit", as it does to IPOPT. Modellers write 1e20, as for HiGHS.
+NO_LIMIT = 1e19

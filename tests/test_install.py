@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["program", "solvers", "balls", "component", "transformation", "solving"]
-LAYERS += ["stochastic", "batches", "studies"]
+LAYERS = ["runtime", "program", "solvers", "balls", "component", "transformation", "verification"]
+LAYERS += ["reductions", "subproblems", "algorithms", "solving", "stochastic", "batches", "studies"]
 README_COMMANDS = re.findall(r"```sh\n(.*)\n```", (ROOT / "README.md").read_text("utf-8"))
 
 
@@ -31,9 +31,11 @@ def test_imports_point_down(level):
     assert not [use for use in imports(f"pyomo_ddro/{LAYERS[level]}") if use[1].startswith(above)]
 
 
-def test_the_check_imports_no_scaling_and_no_route():
-    used = {name for path, name in imports("pyomo_ddro/solving") if path.name == "check.py"}
-    assert used == {f"pyomo_ddro.{name}" for name in ("arrays", "tolerances", "solving.problem")}
+def test_the_check_imports_no_solver_reduction_subproblem_or_algorithm():
+    layers = ("solvers", "reductions", "subproblems", "algorithms")
+    barred = tuple(f"pyomo_ddro.{layer}" for layer in layers)
+    uses = list(imports("pyomo_ddro/verification"))
+    assert uses and not [use for use in uses if use[1].startswith(barred)]
 
 
 def test_the_models_use_only_the_public_api():

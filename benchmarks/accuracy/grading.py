@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import pyomo_ddro as ddro
 from benchmarks.accuracy.problems import Case
 from benchmarks.accuracy.references import cached_optimum, worst_distribution
+from pyomo_ddro.program.candidate import Status
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.reader import read_model
 from pyomo_ddro.solvers.ipopt import library
@@ -43,11 +44,13 @@ def by_plain_ipopt(model):
     program = reading.program
     program.columns.start[:] = np.nan_to_num(program.columns.start)
     if len(program.variables):
-        outcome = library.run(program, Derivatives(program), {"max_wall_time": SECONDS})
-        if outcome.condition != "optimal":
+        candidate = library.run(program, Derivatives(program), {"max_wall_time": SECONDS})
+        if candidate.status is not Status.OPTIMAL:
             return None
-        for column, value in zip(program.variables.tolist(), outcome.x.tolist(), strict=True):
-            reading.variables[column].set_value(value, skip_validation=True)
+        for column in program.variables.tolist():
+            reading.variables[column].set_value(
+                float(candidate.point[column]), skip_validation=True
+            )
     return pyo.value(model.objective)
 
 

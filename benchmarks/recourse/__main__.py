@@ -13,8 +13,6 @@ from benchmarks.speed.data import Set
 from benchmarks.speed.ours import ball
 from benchmarks.speed.table import command_line, run_parts, show
 from benchmarks.speed.timing import measure, side_by_side
-from pyomo_ddro.solving.decomposition import Decomposition
-from pyomo_ddro.stochastic.recourse import two_stage
 
 CVAR, L2 = Set("DR", 9), Set("L2", 0.5)
 LARGE = ("20term", "storm", "ssn")
@@ -28,13 +26,13 @@ def solve(program, ambiguity=CVAR, **options):
     return program.solve(ball(ambiguity), **options).objective
 
 
-def against_extensive(work, mine, stages, ambiguity, arguments):
+def against_extensive(work, mine, tree, ambiguity, arguments):
     """The peer runs once with each solver, and the second only for as long as the first took."""
     solvers = ["Clarabel", "HiGHS"] if ambiguity.kind == "DR" else ["Clarabel"]
-    solvers = ["HiGHS"] if stages.first.integer.any() else solvers
+    solvers = ["HiGHS"] if tree.first_stage_columns().integer.any() else solvers
     (ran,), best, name = side_by_side([mine], arguments.repeats), None, solvers[0]
     for solver in solvers:
-        theirs = partial(extensive.solve, stages, *ambiguity, solver.upper())
+        theirs = partial(extensive.solve, tree, *ambiguity, solver.upper())
         if peer := measure(theirs, best.seconds if best else arguments.patience):
             best, name = min((peer, solver), (best or peer, name), key=lambda pair: pair[0].seconds)
     note = "" if best else f"no answer in {arguments.patience} s"
@@ -44,8 +42,8 @@ def against_extensive(work, mine, stages, ambiguity, arguments):
 def public(arguments, ambiguity=CVAR):
     for name, count in [("lands", 10_000)] + [(name, 1000) for name in LARGE]:
         program = read(arguments, name, count)
-        mine, stages = partial(solve, program, ambiguity), two_stage(program._scenarios)
-        against_extensive(f"{name}, {count:,}", mine, stages, ambiguity, arguments)
+        mine, tree = partial(solve, program, ambiguity), program._scenarios
+        against_extensive(f"{name}, {count:,}", mine, tree, ambiguity, arguments)
 
 
 def public_l2(arguments):
@@ -94,8 +92,8 @@ def sweeps(arguments):
 def plain(arguments):
     """The model with its costs is built beforehand, on both sides."""
     for name in ("lands", *LARGE):
-        stages = two_stage(read(arguments, name, 100)._scenarios)
-        model = in_pyomo.indexed(stages)
+        tree = read(arguments, name, 100)._scenarios
+        model = in_pyomo.indexed(tree)
         contenders = [partial(in_pyomo.ours, model, ball(CVAR))]
         contenders += [partial(in_pyomo.cvar_by_hand, model, how) for how in ("simplex", "ipm")]
         ran, *peers = side_by_side(contenders, arguments.repeats, rehearse=False)
@@ -103,20 +101,15 @@ def plain(arguments):
         show(f"{name}, 100, in Pyomo, {CVAR}", ran, "Pyomo by hand, HiGHS", peer)
         mine = partial(in_pyomo.ours, model, ball(L2))
         (ran,) = side_by_side([mine], arguments.repeats, rehearse=False)
-        peer = measure(partial(extensive.solve, stages, *L2, "CLARABEL"), arguments.patience)
+        peer = measure(partial(extensive.solve, tree, *L2, "CLARABEL"), arguments.patience)
         show(f"{name}, 100, in Pyomo, {L2}", ran, "CVXPY on matrices, Clarabel", peer)
 
 
 def networks(arguments):
-    def decomposed(stages):
-        with Decomposition(stages) as method:
-            return method.solve(ball(CVAR)).objective
-
     for shape in shapes.SHAPES:
-        stages = shapes.network(shape, 1000, arguments.seed)
-        against_extensive(
-            f"Network, {shape}, 1,000", partial(decomposed, stages), stages, CVAR, arguments
-        )
+        tree = shapes.network(shape, 1000, arguments.seed)
+        mine = partial(solve, ddro.StochasticProgram._of(tree))
+        against_extensive(f"Network, {shape}, 1,000", mine, tree, CVAR, arguments)
 
 
 def farmer(arguments):
@@ -133,10 +126,10 @@ def load_everything(arguments):
         program = read(arguments, "lands", count)
         for ambiguity in (CVAR, L2):
             solve(program, ambiguity)
-    stages = two_stage(read(arguments, "lands", 5)._scenarios)
+    tree = read(arguments, "lands", 5)._scenarios
     for solver in ("CLARABEL", "HIGHS"):
-        extensive.solve(stages, *CVAR, solver)
-    in_pyomo.ours(in_pyomo.indexed(stages), ball(CVAR))
+        extensive.solve(tree, *CVAR, solver)
+    in_pyomo.ours(in_pyomo.indexed(tree), ball(CVAR))
     __import__("pyomo.contrib.appsi.solvers.highs")
     gc.freeze()
 

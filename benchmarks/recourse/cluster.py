@@ -4,27 +4,27 @@ import pickle
 import time
 from unittest.mock import patch
 
-from pyomo_ddro.solving.decomposition.scenarios.remote import Remote
+from pyomo_ddro.subproblems.remote import Remote
 
 
 def measured(program, ball, workers):
     """Seconds in all and in the rounds; the rounds, the LPs, and the bytes out and back."""
     from distributed import Client, LocalCluster
 
-    rounds, answer = [], Remote.answer
+    rounds, solve = [], Remote.solve
 
-    def recorded(self, question, deadline):
+    def recorded(self, request, deadline):
         started = time.perf_counter()
-        replies = answer(self, question, deadline)
+        results = solve(self, request, deadline)
         seconds = time.perf_counter() - started
-        sizes = (len(pickle.dumps(message)) for message in (question, replies))
-        rounds.append((seconds, 1, len(question.scenarios), *sizes))
-        return replies
+        sizes = (len(pickle.dumps(message)) for message in (request, results))
+        rounds.append((seconds, 1, len(request.scenarios), *sizes))
+        return results
 
     with (
         LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None) as cluster,
         Client(cluster) as client,
-        patch.object(Remote, "answer", recorded),
+        patch.object(Remote, "solve", recorded),
     ):
         client.run(lambda: (__import__("highspy").__name__, Remote.__name__))  # the imports
         started = time.perf_counter()

@@ -5,35 +5,36 @@ import numpy as np
 from scipy import sparse
 
 
-def solve(program, kind, radius, solver, **options):
+def solve(tree, kind, radius, solver, **options):
     """The optimum under a "DR" or an "L2" ball, on one thread."""
-    first, p = program.first, program.probabilities
+    first = tree.first_stage_columns()
     integer = np.flatnonzero(first.integer)
-    x = cp.Variable(first.size, integer=(integer,) if len(integer) else False)
-    constraints = _between(x, first.lower, first.upper)
-    if len(first.row_lower):
-        constraints += _between(first.matrix @ x, first.row_lower, first.row_upper)
-    costs = []
-    for family in program.families:
-        on_x, on_own = _stacked(family, first.size)
-        own = cp.Variable(
-            on_own.shape[1], bounds=[family.table(s).ravel() for s in ("lower", "upper")]
-        )
-        limits = (family.table(part).ravel() for part in ("row_lower", "row_upper"))
+    x = cp.Variable(len(first), integer=(integer,) if len(integer) else False)
+    constraints, costs = _between(x, first.lower, first.upper), []
+    # What all scenarios pay for x stays outside the risk, where it makes one row and not many.
+    direct = np.vstack([_prices(each, each.first_stage) for each in tree.sets])
+    common = np.where((direct == direct[0]).all(axis=0), direct[0], 0)
+    for each in tree.sets:
+        if len(rows := each.first_stage_rows):
+            on_x = each.program.rows[rows][:, each.first_stage]
+            constraints += _between(on_x @ x, *_limits(each, rows, np.arange(1)))
+        on_x, on_own = _stacked(each)
+        bounds = [each.table(part, each.own).ravel() for part in ("lower", "upper")]
+        own = cp.Variable(on_own.shape[1], bounds=bounds)
+        limits = _limits(each, each.recourse_rows, np.arange(len(each)))
         constraints += _between(on_x @ x + on_own @ own, *limits)
-        prices = family.table("cost")
-        own_prices = sparse.block_diag(list(prices[:, None, first.size :]), format="csr")
+        own_prices = sparse.block_diag(list(_prices(each, each.own)[:, None]), format="csr")
         own_prices.eliminate_zeros()
-        direct = sparse.csr_array(prices[:, : first.size])
-        costs.append(direct @ x + own_prices @ own + family.table("constant")[:, 0])
-    p = np.concatenate([p[family.scenarios] for family in program.families])
+        x_prices = sparse.csr_array(_prices(each, each.first_stage) - common)
+        costs.append(x_prices @ x + own_prices @ own + _prices(each, [0])[:, 0])
+    p = np.concatenate([tree.probabilities[each.scenarios] for each in tree.sets])
     threshold = cp.Variable()
     excess = cp.pos(cp.hstack(costs) - threshold)
     if kind == "DR":
         risk = threshold + (1 + radius) * p @ excess
     else:
         risk = threshold + cp.norm(cp.multiply(np.sqrt((1 + radius**2) * p), excess))
-    problem = cp.Problem(cp.Minimize(first.cost @ x + first.constant + risk), constraints)
+    problem = cp.Problem(cp.Minimize(common @ x + risk), constraints)
     if solver == "CLARABEL":
         options["max_threads"] = 1
     else:
@@ -41,13 +42,31 @@ def solve(program, kind, radius, solver, **options):
     return problem.solve(solver, **options)
 
 
-def _stacked(family, shared):
+def _prices(scenarios, columns):
+    """The cost's coefficients of these columns, with a row a member."""
+    block, prices = scenarios.block([0], columns), np.zeros((len(scenarios), len(columns)))
+    prices[:, block.fixed.indices] = block.entries(np.arange(len(scenarios)))
+    return prices
+
+
+def _limits(scenarios, rows, members):
+    """The lower and the upper limits of these members' rows, less the rows' constants."""
+    constants = scenarios.block(rows, [0]).times(members, np.ones((len(members), 1)))
+    tables = (scenarios.table(part, rows, members) for part in ("row_lower", "row_upper"))
+    return [(table - constants).ravel() for table in tables]
+
+
+def _stacked(scenarios):
     """All members' rows, over the first stage's columns and over their own."""
-    matrix, count, size = family.template.matrix, len(family), family.template.size
-    height, steps = matrix.shape[0], np.arange(count)[:, None]
+    count, shared, size = len(scenarios), len(scenarios.first_stage), len(scenarios.own)
+    block = scenarios.block(
+        scenarios.recourse_rows, np.append(scenarios.first_stage, scenarios.own)
+    )
+    matrix, steps = block.fixed, np.arange(count)[:, None]
+    height = matrix.shape[0]
     rows = np.repeat(np.arange(height), np.diff(matrix.indptr)) + height * steps
     columns = matrix.indices + size * steps * (matrix.indices >= shared)
-    entries = family.table("matrix").ravel(), (rows.ravel(), columns.ravel())
+    entries = block.entries(np.arange(count)).ravel(), (rows.ravel(), columns.ravel())
     whole = sparse.csc_array(entries, (count * height, shared + count * size))
     return whole[:, :shared], whole[:, shared:]
 

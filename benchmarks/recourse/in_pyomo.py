@@ -8,39 +8,35 @@ import pyomo_ddro as ddro
 BETA = 0.9
 
 
-def indexed(program):
+def indexed(tree):
     """A model with a scenario index on its recourse, and `cost[s]` for the whole cost."""
-    (family,), first, m = program.families, program.first, pyo.ConcreteModel()
-    stages = [family.stage(s) for s in range(len(family))]
-    m.S = pyo.RangeSet(0, len(stages) - 1)
-    m.x = pyo.Var(range(first.size), bounds=lambda m, j: (first.lower[j], first.upper[j]))
-    m.y = pyo.Var(
-        m.S,
-        range(family.template.size),
-        bounds=lambda m, s, j: (stages[s].lower[j], stages[s].upper[j]),
-    )
-    m.rows, m.cost, shared = pyo.ConstraintList(), pyo.Expression(m.S), list(m.x.values())
-    _add_rows(m.rows, first, shared)
-    for s, stage in enumerate(stages):
-        variables = shared + [m.y[s, j] for j in range(stage.size)]
-        _add_rows(m.rows, stage, variables)
-        prices = stage.cost + np.append(first.cost, np.zeros(stage.size))
-        priced = np.flatnonzero(prices)
-        m.cost[s] = _sum(prices[priced], priced, variables) + first.constant + stage.constant
+    (scenarios,), first, m = tree.sets, tree.first_stage_columns(), pyo.ConcreteModel()
+    programs, own = [scenarios.member(s) for s in range(len(scenarios))], scenarios.own
+    m.S = pyo.RangeSet(0, len(programs) - 1)
+    m.x = pyo.Var(range(len(first)), bounds=lambda m, j: (first.lower[j], first.upper[j]))
+    lower, upper = (scenarios.table(part, own) for part in ("lower", "upper"))
+    m.y = pyo.Var(m.S, range(len(own)), bounds=lambda m, s, j: (lower[s, j], upper[s, j]))
+    m.rows, m.cost = pyo.ConstraintList(), pyo.Expression(m.S)
+    shared = {0: 1} | dict(zip(scenarios.first_stage.tolist(), m.x.values(), strict=True))
+    _add_rows(m.rows, programs[0], scenarios.first_stage_rows, shared)
+    for s, program in enumerate(programs):
+        variables = shared | {column: m.y[s, j] for j, column in enumerate(own.tolist())}
+        _add_rows(m.rows, program, scenarios.recourse_rows, variables)
+        m.cost[s] = _sum(program.rows, 0, variables)
     return m
 
 
-def _add_rows(rows, stage, variables):
-    matrix = stage.matrix
-    for k, (lower, upper) in enumerate(zip(stage.row_lower, stage.row_upper, strict=True)):
-        span = slice(*matrix.indptr[k : k + 2])
-        if span.start < span.stop:
-            body = _sum(matrix.data[span], matrix.indices[span], variables)
-            rows.add(body == lower if lower == upper else (lower, body, upper))
+def _add_rows(constraints, program, rows, variables):
+    for row in np.intersect1d(rows, program.constraints):
+        body, lower, upper = _sum(program.rows, row, variables), program.lower, program.upper
+        is_equation = lower[row] == upper[row]
+        constraints.add(body == lower[row] if is_equation else (lower[row], body, upper[row]))
 
 
-def _sum(factors, columns, variables):
-    return sum(a * variables[j] for a, j in zip(factors.tolist(), columns.tolist(), strict=True))
+def _sum(matrix, row, variables):
+    span = slice(*matrix.indptr[row : row + 2])
+    terms = zip(matrix.data[span].tolist(), matrix.indices[span].tolist(), strict=True)
+    return sum(a * variables[j] for a, j in terms if a)
 
 
 def ours(m, ball):

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.program.two_stage import Family, Stage, TwoStage, Varying
+from benchmarks.recourse.stages import Stage, joined
+from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, Varying
 
 SHAPES = ("demands", "costs", "yields", "losses", "incomplete", "integers")
 
@@ -30,7 +31,7 @@ def network(shape, scenarios, seed=0, plants=10, markets=20):
     matrix = sparse.csr_array(sparse.bmat(blocks))
     matrix.eliminate_zeros()
     arcs, unmet = plants * markets, 0 if shape == "incomplete" else np.inf
-    template = Stage(
+    second = Stage(
         matrix,
         row_lower=np.append(np.full(plants, -np.inf), demands[0]),
         row_upper=np.append(np.zeros(plants), np.full(markets, np.inf)),
@@ -39,19 +40,23 @@ def network(shape, scenarios, seed=0, plants=10, markets=20):
         integer=np.zeros(arcs + markets, dtype=bool),
         cost=np.concatenate([np.zeros(first.size), shipping, np.full(markets, 30.0)]),
     )
-    varying = {"row_lower": Varying(plants + np.arange(markets), demands)}
+    program = joined(first, second)
+    # The cost holds every variable, and the second stage's rows and entries come last.
+    start, height = program.rows.nnz - matrix.nnz, len(program.lower)
+    varying = {"row_lower": Varying(np.arange(height - markets, height), demands)}
     if shape == "costs":
         prices = shipping * random.lognormal(0, 0.3, (scenarios, arcs))
-        varying["cost"] = Varying(first.size + np.arange(arcs), prices)
+        varying["rows"] = Varying(first.size + np.arange(arcs), prices)
     elif shape == "yields":
         yields = random.beta(8, 2, (scenarios, plants))
-        varying["matrix"] = Varying(np.flatnonzero(matrix.indices < first.size), -yields)
+        varying["rows"] = Varying(start + np.flatnonzero(matrix.indices < first.size), -yields)
     elif shape == "losses":
         is_arc = matrix.indices < first.size + arcs
         is_arc[: matrix.indptr[plants]] = False
-        varying["matrix"] = Varying(np.flatnonzero(is_arc), random.beta(18, 2, (scenarios, arcs)))
-    family = Family(template, np.arange(scenarios), varying)
-    return TwoStage(first, [family], np.full(scenarios, 1 / scenarios))
+        arrivals = random.beta(18, 2, (scenarios, arcs))
+        varying["rows"] = Varying(start + np.flatnonzero(is_arc), arrivals)
+    members = ScenarioSet.unnamed(program, np.arange(scenarios), varying, first.size)
+    return ScenarioTree.of([members])
 
 
 def _plants(random, plants, has_switches, demand):

@@ -39,6 +39,6 @@ def solutions(model: Any, objective: Any, wanted: Sequence[Any]) -> Iterator[tup
     reader.constraints(model.component_data_objects(pyo.Constraint))
     columns = [translator.column(variable) for variable in wanted]
     program = reader.finish().program
-    for outcome in solve_by_each_method(program):
-        if outcome.x is not None and outcome.multipliers is not None:
-            yield program.point(outcome.x)[columns], outcome.multipliers
+    for candidate in solve_by_each_method(program):
+        if candidate.point is not None and candidate.multipliers is not None:
+            yield candidate.point[columns], candidate.multipliers

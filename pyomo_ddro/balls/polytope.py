@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import optimize, sparse
+from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Sparse
 from pyomo_ddro.balls.base import Ball, WorstCase, for_each
@@ -16,6 +16,7 @@ from pyomo_ddro.balls.params import is_mutable, number_or_param
 from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.errors import InputError, SolveError
 from pyomo_ddro.labels import Labels, is_row, labels_of, match, table, take, unsliced, values_of
+from pyomo_ddro.program.candidate import Status
 
 _Part: TypeAlias = tuple[Any, list[Any], Labels | None]  # rows of A, their b, the columns' labels
 _FEASIBLE = 1e-10  # the tightest tolerance that HiGHS takes
@@ -103,27 +104,31 @@ class Polytope(Ball):
             self.maximize(np.zeros(self.A.shape[1]), np.empty(0))
 
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
+        from pyomo_ddro.solvers.highs import linear_program  # which loads CasADi
+
         A, b = self._normalised()
         if not (np.isfinite(A.data).all() and np.isfinite(b).all()):
             raise InputError("Polytope's A and b must be finite. Leave out rows with no limit.")
         top, spread = costs.max(), np.ptp(costs) or 1.0
-        result = optimize.linprog(
+        status, distribution, multipliers = linear_program(
             (top - costs) / spread,
-            *(A, b, np.ones((1, len(costs))), [1]),
-            options={
-                "primal_feasibility_tolerance": _FEASIBLE,
-                "dual_feasibility_tolerance": _FEASIBLE,
-            },
+            sparse.vstack([A, sparse.csr_array(np.ones((1, len(costs))))]),
+            (np.append(np.full(len(b), -np.inf), 1), np.append(b, 1)),
+            (np.zeros(len(costs)), np.full(len(costs), np.inf)),
+            primal_feasibility_tolerance=_FEASIBLE,
+            dual_feasibility_tolerance=_FEASIBLE,
         )
-        if result.status == 2:
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             raise InputError(
                 "The Polytope is empty: no distribution has A q <= b. Loosen its conditions."
             )
-        if result.status:
-            raise SolveError(f"Could not find the worst case over a Polytope: {result.message}")
-        distribution = np.maximum(result.x, 0)
+        if status is not Status.OPTIMAL:
+            raise SolveError(
+                "HiGHS could not find the worst case over a Polytope. Rescale its rows."
+            )
+        distribution = np.maximum(distribution, 0)
         distribution /= distribution.sum()
-        duals = {"price": np.maximum(-spread * result.ineqlin.marginals, 0)}
+        duals = {"price": np.maximum(spread * multipliers[:-1], 0)}
         duals["threshold"] = (costs - A.T @ duals["price"]).max()
         return WorstCase(float(distribution @ costs), distribution, duals)
 

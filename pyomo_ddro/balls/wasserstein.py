@@ -16,12 +16,11 @@ from pyomo_ddro.balls.shortcuts import Restriction
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.labels import Labels, is_labelled, match, table, unsliced
 from pyomo_ddro.runtime.memory import require_memory
-from pyomo_ddro.tolerances import ROUNDING, SAME
+from pyomo_ddro.tolerances import ROUNDING
 
 _MOST_MOVES = 1_500**2  # beyond this the explicit dual, with a row for each, takes gigabytes
 _FEW_SCENARIOS = 80  # below this, the dual in full is as fast as a restriction
 _NUDGE = 1e-9  # of the price: enough to reach both ends of a tie between moves
-_FINEST = 1e-10  # the least feasibility tolerance that HiGHS takes
 _BEST_MOVES = 4  # how many destinations a restriction adds for each scenario
 
 
@@ -116,19 +115,10 @@ class WassersteinBall(Ball):
         return budget * price + reference.mean(reach)
 
     def violation(self, distribution: Array, reference: Array) -> float:
-        from scipy import optimize, sparse
+        from pyomo_ddro.balls.transport import transport_cost  # which loads the solvers
 
-        count = len(reference)
-        ones, identity = np.ones((1, count)), sparse.eye_array(count)
-        cheapest = optimize.linprog(
-            self.distance.ravel() / self._unit,
-            A_ub=sparse.kron(identity, ones),
-            b_ub=reference * (1 + SAME),
-            A_eq=sparse.kron(ones, identity),
-            b_eq=distribution / distribution.sum(),
-            options={"primal_feasibility_tolerance": _FINEST, "presolve": False},
-        )
-        return float(cheapest.fun - self.radius / self._unit)
+        moved = transport_cost(self.distance / self._unit, reference, distribution)
+        return float(moved - self.radius / self._unit)
 
     def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
         return f"the worst mean after moving probability a mean distance of {self.radius:g}"

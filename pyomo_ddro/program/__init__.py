@@ -1,1 +1,1 @@
-"""A Pyomo model as matrices and kernels, with derivatives. Knows no solver and no ball."""
+"""Optimization problems as numbers, and the reading of Pyomo models into them."""

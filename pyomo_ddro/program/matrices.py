@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask, Sparse
-from pyomo_ddro.program.program import Family, Program
-
-
-def entry_rows(matrix: Sparse) -> Indices:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, entry_rows
+from pyomo_ddro.program.program import Family, Program, selector
 
 
 def outputs_fed(family: Family, entries: Indices | Mask) -> Indices:
@@ -68,3 +66,67 @@ def first_alike(matrix: Sparse, *marks: Array) -> Indices:
     by_chance = repeats[np.diff((matrix[repeats] != matrix[first[repeats]]).indptr) > 0]
     first[by_chance] = by_chance
     return first
+
+
+def numbered_entries(matrix: Sparse) -> Sparse:
+    """The matrix with each entry's place in `matrix.data`, from 1 so that slicing keeps it."""
+    numbers = np.arange(1, len(matrix.data) + 1)
+    return sparse.csr_array((numbers, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingMatrix:
+    """One matrix for each scenario: `fixed`, with `values[k]` in `data[where]` for scenario k.
+
+    `fixed` stores the varying entries as zeros. Vectors come as arrays with a row a scenario.
+    """
+
+    fixed: Sparse
+    where: Indices
+    values: Array
+
+    def __abs__(self) -> VaryingMatrix:
+        return self._absolute
+
+    def entries(self, members: Indices) -> Array:
+        """The `data` of these scenarios' matrices."""
+        entries = np.tile(self.fixed.data, (len(members), 1))
+        entries[:, self.where] = self.values[members]
+        return entries
+
+    def times(self, members: Indices, vectors: Array) -> Array:
+        """Each scenario's matrix times its vector."""
+        products = (self.fixed @ vectors.T).T
+        return products + self.varying_times(members, vectors) if len(self.where) else products
+
+    def varying_times(self, members: Indices, vectors: Array) -> Array:
+        """The part of `times` that comes from the varying entries. One vector may serve all."""
+        terms = self.values[members] * vectors[..., self.fixed.indices[self.where]]
+        return np.asarray((self._into[0] @ terms.T).T)
+
+    def transposed_times(self, members: Indices, vectors: Array) -> Array:
+        """The transpose of each scenario's matrix times its vector."""
+        products = (self._transposed @ vectors.T).T
+        if len(self.where):
+            products += (self._into[1] @ (self.values[members] * vectors[:, self._rows]).T).T
+        return np.asarray(products)
+
+    @cached_property
+    def _rows(self) -> Indices:
+        return entry_rows(self.fixed)[self.where]
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self.fixed.T.tocsr()
+
+    @cached_property
+    def _absolute(self) -> VaryingMatrix:
+        fixed = self.fixed.copy()
+        fixed.data = abs(fixed.data)
+        return VaryingMatrix(fixed, self.where, abs(self.values))
+
+    @cached_property
+    def _into(self) -> list[Sparse]:
+        """Matrices that add a number for each varying entry into its row, and into its column."""
+        places = zip((self._rows, self.fixed.indices[self.where]), self.fixed.shape, strict=True)
+        return [selector(targets, size).T.tocsr() for targets, size in places]

@@ -15,7 +15,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, totals
+from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, accurate_sums, totals
+from pyomo_ddro.tolerances import NO_LIMIT
 
 #: A row that misses by less than this share of its terms does so by the rounding of its data. It
 #: leaves room for sums of a million terms.
@@ -117,6 +118,41 @@ class Program:
         point[self.variables] = x
         return complete(point, self.used_families)
 
+    def values(self, point: Array) -> Array:
+        """The rows' values, summed so that large terms which cancel cost no digits."""
+        return accurate_sums(self.rows, self.rows.data * point[self.rows.indices])[0]
+
+    @cached_property
+    def is_folded(self) -> Mask:
+        """By column: whether it is a whole number by definition, which is exact like a constant."""
+        columns = self.columns
+        is_whole = (columns.lower == columns.upper) & (columns.lower == np.round(columns.lower))
+        is_folded = columns.integer | is_whole
+        is_folded[0] = True
+        return is_folded
+
+    def with_columns(self, **changes: Any) -> Program:
+        """The same rows, with other starting values, bounds or integers."""
+        return replace(self, columns=replace(self.columns, **changes))
+
+    def without_huge_limits(self) -> Program:
+        """The same program, with limits and bounds such as 1e20 made infinite."""
+        constant, columns = constants(self.rows), self.columns
+        lower = np.where(self.lower - constant > -NO_LIMIT, self.lower, -np.inf)
+        upper = np.where(self.upper - constant < NO_LIMIT, self.upper, np.inf)
+        least, most = without_huge(columns.lower, columns.upper)
+        return replace(self, lower=lower, upper=upper).with_columns(lower=least, upper=most)
+
+    def shifted(self, origin: Array) -> Program:
+        """The same program over the variables less `origin`."""
+        rows, lost = shift(self.rows, origin)
+        old = self.columns
+        return Program(
+            *(rows, self.lower - lost, self.upper - lost),
+            Columns(old.start - origin, old.lower - origin, old.upper - origin, old.integer),
+            tuple(replace(f, inputs=shift(f.inputs, origin)[0]) for f in self.families),
+        )
+
     def scaled(self, row_units: Array, column_units: Array) -> Program:
         """The same program in other units, with the rows' constants moved to their bounds."""
         constant = constants(self.rows)
@@ -134,6 +170,26 @@ class Program:
                 for family in self.used_families
             ),
         )
+
+
+def without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Lower and upper limits, made infinite where they only say that there is none."""
+    return np.where(lower > -NO_LIMIT, lower, -np.inf), np.where(upper < NO_LIMIT, upper, np.inf)
+
+
+def shift(matrix: Sparse, origin: Array) -> tuple[Sparse, Array]:
+    """Add the rows' values at `origin` to their constants. Also returns what rounding lost."""
+    is_constant = matrix.indices == 0
+    terms = matrix.data * np.where(is_constant, 1, origin[matrix.indices])
+    sums, lost = accurate_sums(matrix, terms)
+    return with_constants(matrix, sums), lost
+
+
+def with_constants(matrix: Sparse, values: Array) -> Sparse:
+    """The same rows, with these constants in place of their own."""
+    width = matrix.shape[1]
+    variable_part = scale(matrix, None, np.arange(width) > 0)
+    return variable_part + scale(selector([0] * len(values), width), values, None)
 
 
 def complete(point: Array, families: Sequence[Family]) -> Array:
@@ -172,7 +228,9 @@ def stack(matrices: Sequence[Sparse], width: int) -> Sparse:
     return sparse.vstack([widen(matrix, width) for matrix in matrices], format="csr")
 
 
-def scale(matrix: Sparse, row_factors: Array | Mask | None, column_factors: Array | None) -> Sparse:
+def scale(
+    matrix: Sparse, row_factors: Array | Mask | None, column_factors: Array | Mask | None
+) -> Sparse:
     scaled = matrix.copy()
     if row_factors is not None:
         scaled.data *= np.repeat(row_factors, np.diff(matrix.indptr))

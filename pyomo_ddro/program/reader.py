@@ -15,7 +15,9 @@ from pyomo.core.expr import EqualityExpression
 
 from pyomo_ddro.arrays import Array, Sparse
 from pyomo_ddro.errors import InfeasibleError, InputError
+from pyomo_ddro.program.bounds import OFFSET
 from pyomo_ddro.program.components import active, active_objective, grey_boxes
+from pyomo_ddro.program.exact import exact_constant
 from pyomo_ddro.program.flaws import forgive_rounding, rows_with_bad_data
 from pyomo_ddro.program.greybox import GreyBox, GreyBoxKernel
 from pyomo_ddro.program.program import Columns, Family, Program, selector, substitute
@@ -119,7 +121,7 @@ class Reader:
             matrices = [substitute(matrix, free, definitions) for matrix in matrices]
             variables |= {outputs[c]: variables.pop(c) for c in free}
         limits = np.array(self._lower, dtype=float), np.array(self._upper, dtype=float)
-        program = Program(matrices[0], *limits, columns, tuple(families))
+        program = Program(matrices[0], *limits, columns, tuple(families)).without_huge_limits()
         constraints = list(self._constraints.values())
         reading = Reading(
             program, self._sense, constraints, variables, matrices[1:], self._objective, opened
@@ -140,22 +142,22 @@ class Reader:
             raise InputError(f"Cannot read '{owner.name}': {error}") from error
 
     def _relation(self, relation: Any) -> None:
-        """The body is as in Pyomo's `to_bounded_expression`, which the signs of duals follow."""
+        """Read a relation. Its body is as in `to_bounded_expression`, as the duals' signs need."""
         if relation is None:
             raise InputError("it is empty; give it an expression")
-        args, terms = relation.args, self._translator.terms
+        args = relation.args
         if len(args) == 3:
             lower, upper = self._limit(args[0], -math.inf), self._limit(args[2], math.inf)
-            return self._row(terms(args[1]), lower, upper)
+            return self._body(args[1], lower, upper)
         left, right = args
         is_equation = relation.__class__ is EqualityExpression
         if right.__class__ in native_types or not right.is_potentially_variable():
             upper = math.inf if right is None else number(right)
-            return self._row(terms(left), upper if is_equation else -math.inf, upper)
+            return self._body(left, upper if is_equation else -math.inf, upper)
         if left.__class__ in native_types or not left.is_potentially_variable():
             lower = -math.inf if left is None else number(left)
-            return self._row(terms(right), lower, lower if is_equation else math.inf)
-        return self._row(terms(left, minus=right), 0.0 if is_equation else -math.inf, 0.0)
+            return self._body(right, lower, lower if is_equation else math.inf)
+        return self._body(left, 0.0 if is_equation else -math.inf, 0.0, minus=right)
 
     def _limit(self, side: Any, default: float) -> float:
         terms = {0: default} if side is None else self._translator.terms(side)
@@ -167,6 +169,13 @@ class Reader:
         self._rows.append(terms)
         self._lower.append(lower)
         self._upper.append(upper)
+
+    def _body(self, body: Any, lower: float, upper: float, minus: Any = None) -> None:
+        """Add a constraint's row. What a large constant loses to rounding goes to its limits."""
+        terms, lost = self._translator.terms(body, minus), 0.0
+        if abs(terms.get(0, 0.0)) > OFFSET:
+            terms[0], lost = exact_constant(body, minus) or (terms[0], 0.0)
+        self._row(terms, lower - lost, upper - lost)
 
     def _grey_box(self, box: GreyBox, outputs: dict[int, int]) -> list[Family]:
         """Add a grey box's rows, and note in `outputs` which column defines which variable."""

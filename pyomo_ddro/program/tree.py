@@ -12,15 +12,33 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask
+from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, entry_rows
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.program.matrices import entry_rows, outputs_fed, rows_holding
-from pyomo_ddro.program.program import Program
-from pyomo_ddro.program.two_stage import Varying
+from pyomo_ddro.program.matrices import VaryingMatrix, numbered_entries, outputs_fed, rows_holding
+from pyomo_ddro.program.program import Columns, Program
 
 #: The stage of a column that no other scenario shares.
 OWN = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """Entries that replace a Program's: scenario k has `values[k, j]` at position `where[j]`."""
+
+    where: Indices
+    values: Array
+
+
+def differences(tables: Mapping[str, Array]) -> dict[str, Varying]:
+    """What varies in parts of a Program that are given in full, each with a row a scenario."""
+    varying = {}
+    for part, table in tables.items():
+        is_same = (table == table[0]) | (np.isnan(table) & np.isnan(table[0]))
+        if len(where := np.flatnonzero(~is_same.all(axis=0))):
+            varying[part] = Varying(where, np.ascontiguousarray(table[:, where]))
+    return varying
 
 
 def parts(program: Program) -> dict[str, Array]:
@@ -64,17 +82,62 @@ class ScenarioSet:
     column_names: Sequence[str | None]
     row_names: Sequence[str]
 
+    @classmethod
+    def unnamed(
+        cls, program: Program, scenarios: Indices, varying: Mapping[str, Varying], shared: int
+    ) -> ScenarioSet:
+        """A set for two stages, of which the first has the columns from 1 to `shared`."""
+        places = np.arange(len(program.columns)) - 1
+        stages = np.where((places >= 0) & (places < shared), 0, OWN)
+        names = [None, *(f"x{place}" for place in places[1:].tolist())]
+        row_names = [f"row {row}" for row in range(len(program.lower))]
+        return cls(program, scenarios, varying, stages, places, names, row_names)
+
     def __len__(self) -> int:
         return len(self.scenarios)
 
-    def table(self, part: str, positions: Indices | None = None) -> Array:
-        """A part in full or at some positions, with a row a scenario."""
-        shared = parts(self.program)[part]
+    def table(
+        self, part: str, positions: Indices | None = None, members: Indices | slice = slice(None)
+    ) -> Array:
+        """A part in full or at some positions, with a row for each of the members."""
+        shared, varying = parts(self.program)[part], self.varying.get(part)
         positions = np.arange(len(shared)) if positions is None else positions
-        table = np.tile(shared[positions], (len(self), 1))
-        if (varying := among(self.varying.get(part), positions)) is not None:
-            table[:, varying.where] = varying.values
+        table = np.tile(shared[positions], (len(self.scenarios[members]), 1))
+        if varying and (found := among(Varying(varying.where, varying.values[members]), positions)):
+            table[:, found.where] = found.values
         return table
+
+    def block(self, rows: Indices, columns: Indices) -> VaryingMatrix:
+        """These rows and columns of the members' matrices."""
+        places = numbered_entries(self.program.rows)[rows][:, columns]
+        entries = places.data - 1
+        data = self.program.rows.data[entries]
+        varying = among(self.varying.get("rows"), entries)
+        varying = varying or Varying(entries[:0], np.empty((len(self), 0)))
+        data[varying.where] = 0
+        fixed = sparse.csr_array((data, places.indices, places.indptr), places.shape)
+        return VaryingMatrix(fixed, varying.where, varying.values)
+
+    def mean(self, weights: Array) -> Program:
+        """The Program whose entries are the members' weighted means."""
+        arrays = {part: values.copy() for part, values in parts(self.program).items()}
+        support = np.flatnonzero(weights)  # or an infinite limit would give NaN
+        for part, varying in self.varying.items():
+            arrays[part][varying.where] = weights[support] @ varying.values[support]
+        old = self.program
+        return Program(
+            _with_data(old.rows, arrays["rows"]),
+            *(arrays["row_lower"], arrays["row_upper"]),
+            Columns(arrays["start"], arrays["lower"], arrays["upper"], old.columns.integer),
+            tuple(
+                replace(family, inputs=_with_data(family.inputs, arrays[f"inputs {k}"]))
+                for k, family in enumerate(old.families)
+            ),
+        ).without_huge_limits()
+
+    def member(self, member: int) -> Program:
+        """One member's Program."""
+        return self.take(slice(member, member + 1), self.scenarios[:1]).mean(np.ones(1))
 
     def take(self, members: Indices | slice, scenarios: Indices) -> ScenarioSet:
         """Some of the members, under new numbers."""
@@ -108,7 +171,57 @@ class ScenarioSet:
 
     @cached_property
     def own(self) -> Indices:
+        """The columns that no other scenario shares."""
         return np.flatnonzero(self.stages[1:] == OWN) + 1
+
+    @cached_property
+    def first_stage_rows(self) -> Indices:
+        """The constraints that hold only the first stage, and are the same for all members."""
+        is_later = self.stages != 0
+        is_later[0] = False
+        is_first = ~(self.varying_rows | rows_holding(self.program, is_later & ~self.is_computed))
+        return np.flatnonzero(is_first[1:]) + 1
+
+    @cached_property
+    def recourse_rows(self) -> Indices:
+        """The other constraints."""
+        return np.setdiff1d(np.arange(1, len(self.program.lower)), self.first_stage_rows)
+
+    @property
+    def linked(self) -> Indices:
+        """The places of the first-stage variables in the cost or in `recourse_rows`."""
+        used = self.program.rows[np.append(0, self.recourse_rows)].indices
+        return np.flatnonzero(np.isin(self.first_stage, used))
+
+    def at(self, x: Array) -> ScenarioSet:
+        """The set with its first stage fixed at `x`, and without the first stage's own rows."""
+        program, first = self.program, self.first_stage
+        columns = Columns(*(values.copy() for values in vars(program.columns).values()))
+        columns.start[first] = columns.lower[first] = columns.upper[first] = x
+        columns.integer[first] = False
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[self.first_stage_rows], upper[self.first_stage_rows] = -np.inf, np.inf
+        varying = dict(self.varying)
+        for part in varying.keys() & {"start", "lower", "upper"}:
+            kept = ~np.isin(varying[part].where, first)
+            varying[part] = Varying(varying[part].where[kept], varying[part].values[:, kept])
+        program = replace(program, lower=lower, upper=upper, columns=columns)
+        return replace(self, program=program, varying=varying)
+
+    def row_name(self, row: int) -> str:
+        return f"constraint '{self.row_names[row]}'" if row else "the objective"
+
+    def column_name(self, column: int) -> str | None:
+        return self.column_names[column]
+
+    @property
+    def is_linear_program(self) -> bool:
+        """Whether the members' own variables are continuous, and all rows linear."""
+        return not (self.program.families or self.program.columns.integer[self.own].any())
+
+
+def _with_data(matrix: Sparse, data: Array) -> Sparse:
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +237,13 @@ class ScenarioTree:
     #: 1 for a cost; -1 for a reward, whose negative the shapes hold.
     sense: int = 1
     node_names: Sequence[Any] | None = None
+
+    @classmethod
+    def of(cls, sets: Sequence[ScenarioSet], probabilities: Array | None = None) -> ScenarioTree:
+        """Two stages, with numbered scenarios that are equally likely by default."""
+        count = sum(map(len, sets))
+        probabilities = np.full(count, 1 / count) if probabilities is None else probabilities
+        return cls(sets, range(count), probabilities, np.zeros((count, 1), np.intp))
 
     def __len__(self) -> int:
         return len(self.probabilities)
@@ -165,12 +285,26 @@ class ScenarioTree:
             ) from None
 
     def locate(self, scenario: int) -> tuple[int, int]:
-        """The number of a scenario's shape, and its place in it."""
+        """The number of a scenario's set, and its place in it."""
         return next(
             (number, int(member))
-            for number, shape in enumerate(self.sets)
-            for member in np.flatnonzero(shape.scenarios == scenario)
+            for number, scenario_set in enumerate(self.sets)
+            for member in np.flatnonzero(scenario_set.scenarios == scenario)
         )
+
+    def first_stage_columns(self) -> Columns:
+        """The tightest bounds that any scenario sets, and whether any wants an integer."""
+        lower, upper, integer = [], [], []
+        for each in self.sets:
+            low, high = each.program.columns.lower.copy(), each.program.columns.upper.copy()
+            for limits, part, tightest in ((low, "lower", np.max), (high, "upper", np.min)):
+                if part in each.varying:
+                    limits[each.varying[part].where] = tightest(each.varying[part].values, axis=0)
+            lower.append(low[each.first_stage])
+            upper.append(high[each.first_stage])
+            integer.append(each.program.columns.integer[each.first_stage])
+        start = self.sets[0].program.columns.start[self.sets[0].first_stage]
+        return Columns(start, np.max(lower, axis=0), np.min(upper, axis=0), np.any(integer, axis=0))
 
 
 def numbered(histories: Indices) -> Indices:

@@ -44,7 +44,7 @@ class Extensive:
         families = self._families()
         columns = self._limits()
         self.costs, rows, lower, upper = self._rows()
-        self.program = Program(rows, lower, upper, columns, tuple(families))
+        self.program = Program(rows, lower, upper, columns, tuple(families)).without_huge_limits()
 
     def decisions(self, point: Array) -> Array:
         return point[self.columns[0][0, self.scenarios.sets[0].first_stage]]
@@ -57,6 +57,13 @@ class Extensive:
             stages[columns] = np.where(shape.is_computed, OWN, own)
         stages[0] = OWN
         return stages
+
+    def owners(self) -> Indices:
+        """By column: the one scenario that a variable belongs to, or -1."""
+        owners = np.full(self._width, -1)
+        for shape, columns in zip(self.scenarios.sets, self.columns, strict=True):
+            owners[columns[:, shape.own[~shape.is_computed[shape.own]]]] = shape.scenarios[:, None]
+        return owners
 
     def row_origin(self, row: int) -> tuple[str, int | None]:
         """A row's name, and the first scenario with it; None for one of the first stage."""

@@ -28,7 +28,7 @@ def is_shown(wanted: bool | None) -> bool:
     return is_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
-class Watch:
+class Progress:
     """The best objective and bound of one solve, as minimised."""
 
     def __init__(self) -> None:
@@ -41,10 +41,6 @@ class Watch:
     def show(self, objective: float | None = None, bound: float | None = None) -> None:
         self._objective = min(self._objective, math.inf if objective is None else objective)
         self._bound = max(self._bound, -math.inf if bound is None else bound)
-
-    def bounds_only(self) -> Watch:
-        """For a relaxation, whose objectives no solution need attain."""
-        return _Bounds(self)
 
     def __str__(self) -> str:
         objective, bound = self._objective, self._bound
@@ -79,11 +75,3 @@ class Watch:
         finally:
             done.set()
             thread.join()
-
-
-class _Bounds(Watch):
-    def __init__(self, watch: Watch) -> None:
-        self._watch, self.is_watched = watch, watch.is_watched
-
-    def show(self, objective: float | None = None, bound: float | None = None) -> None:
-        self._watch.show(bound=bound)

@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -15,6 +14,7 @@ from multiprocessing import Pipe
 from typing import Any, NoReturn, TypeVar
 
 from pyomo_ddro.errors import SolveError
+from pyomo_ddro.runtime.deadline import Deadline
 
 Result = TypeVar("Result")
 Report = Callable[..., None] | None
@@ -45,7 +45,9 @@ def in_own_thread(work: Callable[[], Result]) -> Result:
         return pool.submit(work).result()
 
 
-def run_or_kill(work: Callable[[Report], Result], deadline: float, report: Report) -> Result | None:
+def run_or_kill(
+    work: Callable[[Report], Result], deadline: Deadline, report: Report
+) -> Result | None:
     """`work(report)` in a fork of this process, or None if it had to be killed.
 
     Only Linux forks safely. Elsewhere the work runs here, and keeps its own time.
@@ -60,7 +62,7 @@ def run_or_kill(work: Callable[[Report], Result], deadline: float, report: Repor
         _serve(work, sender, report is not None, deadline)
     sender.close()
     try:
-        while receiver.poll(max(deadline + GRACE - time.monotonic(), 0)):
+        while receiver.poll(deadline.moved(GRACE).seconds_left):
             kind, content = receiver.recv()
             if kind == "result":
                 return content
@@ -78,10 +80,12 @@ def run_or_kill(work: Callable[[Report], Result], deadline: float, report: Repor
             os.waitpid(child, 0)
 
 
-def _serve(work: Callable[[Report], Any], sender: Any, reports: bool, deadline: float) -> NoReturn:
+def _serve(
+    work: Callable[[Report], Any], sender: Any, reports: bool, deadline: Deadline
+) -> NoReturn:
     try:
         signal.signal(signal.SIGALRM, signal.SIG_DFL)  # ends this process if its parent is killed
-        signal.alarm(int(min(max(deadline - time.monotonic(), 0) + 2, 2**30)))
+        signal.alarm(int(min(deadline.seconds_left + 2, 2**30)))
         report = (lambda *numbers: sender.send(("report", numbers))) if reports else None
         try:
             message = "result", in_own_thread(lambda: work(report))

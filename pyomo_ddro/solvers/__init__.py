@@ -1,1 +1,1 @@
-"""The solvers. Each says what it accepts, takes a Program and gives an Outcome."""
+"""The solvers. Each says what it accepts, and turns a Program into a Candidate."""

@@ -1,17 +1,15 @@
-"""What every solver offers: it says what it accepts, takes a Program and gives an Outcome."""
+"""What every solver offers: it says what it accepts, and turns a Program into a Candidate."""
 
 from __future__ import annotations
 
-import math
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from pyomo_ddro.arrays import Array
-from pyomo_ddro.program.derivatives import Derivatives
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program
 from pyomo_ddro.program.templates import TemplateKernel
+from pyomo_ddro.runtime.deadline import Deadline
 from pyomo_ddro.runtime.stopping import run_or_kill
 
 # With fewer nonzeros every step is short, so a solver looks at its clock often enough.
@@ -24,34 +22,18 @@ class Request:
     """What is asked of any solver, whatever its own options."""
 
     tee: bool = False
-    deadline: float = math.inf  # by time.monotonic()
+    deadline: Deadline = field(default_factory=Deadline)
     #: The relative gap at which an integer solver may stop; None for as near as it can get.
     gap: float | None = None
     #: The constant that makes the objective a multiple of the user's, to which `gap` applies.
     offset: float = 0.0
+    #: A gap at which it may stop too, in the objective's units.
+    absolute_gap: float = 0.0
     #: Takes the best objective and bound so far, without the offset.
     report: Callable[[float, float], None] | None = None
 
     def seconds_left(self) -> float | None:
-        if self.deadline == math.inf:
-            return None
-        return max(self.deadline - time.monotonic(), _SHORTEST_LIMIT)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Where a solver stopped. `multipliers @ rows` is the Lagrangian, so the first is 1."""
-
-    condition: str  # the name of one of Pyomo's termination conditions
-    message: str
-    x: Array | None = None
-    multipliers: Array | None = None
-    bound_multipliers: tuple[Array, Array] | None = None
-    iterations: int = 0
-    #: What a search over integers proved: no objective is lower.
-    bound: float | None = None
-    #: The relaxation, with the same rows and variables, that the multipliers belong to, if any.
-    relaxation: Program | None = None
+        return max(self.deadline.seconds_left, _SHORTEST_LIMIT) if self.deadline.is_set else None
 
 
 class Solver(ABC):
@@ -60,14 +42,13 @@ class Solver(ABC):
     forms: tuple[str, ...]
     #: Whether it relaxes no bound, so that a floor may come very close to 0.
     has_exact_bounds = False
-    #: Whether its verdicts hold everywhere, and not only near where it started.
-    is_global = False
 
     @abstractmethod
-    def accepts(self, program: Program) -> bool: ...
+    def accepts(self, program: Program) -> bool:
+        """Whether the program is of a kind that it solves."""
 
     @abstractmethod
-    def run(self, program: Program, derivatives: Derivatives, request: Request) -> Outcome:
+    def run(self, program: Program, request: Request) -> Candidate:
         """Solve a well-scaled program that it accepts, and that has at least one variable."""
 
     def may_overrun(self, program: Program) -> bool:
@@ -75,14 +56,15 @@ class Solver(ABC):
         size = program.rows.nnz + sum(family.inputs.nnz for family in program.used_families)
         return size > _PUNCTUAL_SIZE
 
-    def run_on_time(self, program: Program, derivatives: Derivatives, request: Request) -> Outcome:
+    def solve(self, program: Program, request: Request) -> Candidate:
         """`run`, stopped by force if need be. The user's own code stays in the user's process."""
         is_algebra = all(isinstance(f.kernel, TemplateKernel) for f in program.used_families)
-        if request.deadline == math.inf or not (is_algebra and self.may_overrun(program)):
-            return self.run(program, derivatives, request)
-        outcome = run_or_kill(
-            lambda report: self.run(program, derivatives, replace(request, report=report)),
+        if not (request.deadline.is_set and is_algebra and self.may_overrun(program)):
+            return replace(self.run(program, request), solver=self.name)
+        candidate = run_or_kill(
+            lambda report: self.run(program, replace(request, report=report)),
             request.deadline,
             request.report,
         )
-        return outcome or Outcome("maxTimeLimit", f"{self.name}: reached the time limit")
+        late = Candidate(Status.TIME_LIMIT, f"{self.name}: reached the time limit")
+        return replace(candidate or late, solver=self.name)

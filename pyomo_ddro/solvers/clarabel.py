@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import sys
 import threading
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Sparse
-from pyomo_ddro.program.derivatives import Derivatives
+from pyomo_ddro.arrays import Sparse
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program, constants, first_row, scale, selector, stack
 from pyomo_ddro.program.templates import Template
 from pyomo_ddro.runtime.stopping import interruptibly
-from pyomo_ddro.solvers.base import Outcome, Request, Solver
+from pyomo_ddro.solvers.base import Request, Solver
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
 
 _SQUARE = Template((("square", (((0, None),),)),), (True,))
-_CONDITIONS = {
-    "Solved": "optimal",
-    "AlmostSolved": "optimal",  # the check decides
-    "PrimalInfeasible": "infeasible",
-    "DualInfeasible": "infeasibleOrUnbounded",
-    "MaxTime": "maxTimeLimit",
-    "MaxIterations": "maxIterations",
+_STATUSES = {
+    "Solved": Status.OPTIMAL,
+    "AlmostSolved": Status.OPTIMAL,  # the verifier decides
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "MaxTime": Status.TIME_LIMIT,
+    "MaxIterations": Status.ITERATION_LIMIT,
 }
-# Its residuals are relative to the largest number, and the check adds them up over all rows.
+# Its residuals are relative to the largest number, and the verifier adds them up over all rows.
 _TOLERANCE = SOLVER_TOLERANCE / 10
 
 
@@ -42,12 +41,11 @@ class _Cone:
 class Clarabel(Solver):
     name = "Clarabel"
     forms = ("linear", "conic")
-    is_global = True
 
     def accepts(self, program: Program) -> bool:
         return not program.columns.integer[program.variables].any() and _cones(program) is not None
 
-    def run(self, program: Program, derivatives: Derivatives, request: Request) -> Outcome:
+    def run(self, program: Program, request: Request) -> Candidate:
         import clarabel
 
         cones, columns, variables = _cones(program) or [], program.columns, program.variables
@@ -82,28 +80,24 @@ class Clarabel(Solver):
         if request.tee:
             sys.stdout.write(solver.get_print_buffer())
 
-        condition = _CONDITIONS.get(str(solution.status), "solverFailure")
-        outcome = partial(Outcome, condition, f"Clarabel: {solution.status}")
-        if condition.startswith("infeasible"):
-            return outcome()
+        status = _STATUSES.get(str(solution.status), Status.FAILED)
+        message = f"Clarabel: {solution.status}"
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return Candidate(status, message)
         ends = np.cumsum([side.shape[0] for side in sides])
-        on_equal, on_below, on_above, *on_cones = np.split(np.array(solution.z), ends[:-1])
-        prices = np.zeros(len(lower))
-        prices[equal], prices[below] = on_equal, on_below
-        prices[above] -= on_above
+        on_equal, on_below, on_above, *_ = np.split(np.array(solution.z), ends[:-1])
+        duals = np.zeros(len(lower))
+        duals[equal], duals[below] = on_equal, on_below
+        duals[above] -= on_above
         multipliers = np.eye(1, len(program.lower))[0]
-        multipliers[rows] = prices[: len(rows)]
-        multipliers[[cone.row for cone in cones]] = 1
-        return outcome(
-            np.array(solution.x),
-            multipliers,
-            iterations=solution.iterations,
-            relaxation=_with_tangents(program, cones, on_cones),
-        )
+        multipliers[rows] = duals[: len(rows)]
+        point = columns.start.copy()
+        point[variables] = solution.x
+        return Candidate(status, message, point=point, multipliers=multipliers)
 
 
 def _cones(program: Program) -> list[_Cone] | None:
-    """None if the program is nonlinear in any other way."""
+    """The program's cones, or None if it is nonlinear in any other way."""
     families, width = program.used_families, len(program.columns)
     if not families:
         return []
@@ -127,21 +121,3 @@ def _cones(program: Program) -> list[_Cone] | None:
             return None
         cones.append(_Cone(row, scale(members, np.sqrt(abs(weights)), None)))
     return cones
-
-
-def _with_tangents(program: Program, cones: list[_Cone], duals: list[Array]) -> Program:
-    """Each cone's row as the half-space that its dual vector stands for, which holds the cone.
-
-    The row of squares has no multiplier at the cone's tip, and a poor one near it.
-    """
-    order = np.arange(len(program.lower))
-    order[[cone.row for cone in cones]] = len(order) + np.arange(len(cones))
-    tangents = []
-    for cone, dual in zip(cones, duals, strict=True):
-        dual[0] = max(dual[0], np.linalg.norm(dual[1:]))
-        tangents.append(-sparse.csr_array(dual[None, :]) @ cone.members)
-    relaxation = replace(
-        program, rows=stack([program.rows, *tangents], len(program.columns))[order]
-    )
-    vars(relaxation)["variables"] = program.variables  # even one whose coefficient came out as 0
-    return relaxation

@@ -1,40 +1,58 @@
-"""HiGHS, for a linear Program with or without integers."""
+"""HiGHS, for a linear Program with or without integers. No other file calls highspy."""
 
 from __future__ import annotations
 
 import logging
 import threading
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_ddro.arrays import Array
-from pyomo_ddro.program.derivatives import Derivatives
+from pyomo_ddro.arrays import Array, Indices, Mask, Matrix
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program, constants, first_row
+from pyomo_ddro.runtime.deadline import Deadline, TimeLimit
 from pyomo_ddro.runtime.stopping import in_own_thread, interruptibly
-from pyomo_ddro.solvers.base import Outcome, Request, Solver
+from pyomo_ddro.solvers.base import Request, Solver
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
 
 logger = logging.getLogger("pyomo.ddro")
 
-_CONDITIONS = {
-    "kOptimal": "optimal",
-    "kInfeasible": "infeasible",
-    "kUnbounded": "unbounded",
-    "kUnboundedOrInfeasible": "infeasibleOrUnbounded",
-    "kTimeLimit": "maxTimeLimit",
-}
-_MAGNIFY = 1e3  # HiGHS's tolerances are absolute, so a larger objective makes them finer
-_QUICK_SIZE = 5_000  # an LP with fewer nonzeros ends before anyone could press Ctrl-C
-_PRECISE = {
+#: A variable's place in a basis, as HiGHS numbers them. FREE lets HiGHS choose its bound.
+LOWER, BASIC, UPPER, FREE = 0, 1, 2, 4
+#: HiGHS's default for primal and dual feasibility. It is absolute, so data are scaled to suit it.
+TOLERANCE = 1e-7
+#: The least that it takes for either.
+FINEST = 1e-10
+#: Options for a solution well within the promise.
+PRECISE = {
     "primal_feasibility_tolerance": SOLVER_TOLERANCE,
     "dual_feasibility_tolerance": 10 * SOLVER_TOLERANCE,
-    "mip_feasibility_tolerance": SOLVER_TOLERANCE,
+    "mip_feasibility_tolerance": 10 * SOLVER_TOLERANCE,
+}
+#: Options for solving again and again from a basis.
+WARM = {
+    "presolve": "off",  # it would discard the starting basis
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: exact weights cost more than a warm solve
+}
+_ALWAYS = {
+    "log_to_console": False,
+    "output_flag": False,
     "mip_rel_gap": SOLVER_TOLERANCE,
     "mip_abs_gap": SOLVER_TOLERANCE,
     "small_matrix_value": 1e-12,  # the least that it allows; it drops smaller coefficients
 }
+_STATUSES = {
+    "kOptimal": Status.OPTIMAL,
+    "kInfeasible": Status.INFEASIBLE,
+    "kUnbounded": Status.UNBOUNDED,
+    "kUnboundedOrInfeasible": Status.UNBOUNDED,
+    "kTimeLimit": Status.TIME_LIMIT,
+}
+_QUICK_SIZE = 5_000  # an LP with fewer nonzeros ends before anyone could press Ctrl-C
 # Options may also be spelt as for scipy.optimize.linprog.
 _SCIPY_NAMES = {"disp": "output_flag", "maxiter": "simplex_iteration_limit"}
 _SCIPY_VALUES: dict[str, dict[Any, Any]] = {
@@ -46,12 +64,18 @@ _SCIPY_VALUES: dict[str, dict[Any, Any]] = {
         "steepest": 2,
     },
 }
+Limits = tuple[Array, Array]
 
 
 class Highs(Solver):
+    """HiGHS with these options.
+
+    Besides solving a Program, an instance can stay open in one thread: `load` arrays, change
+    their limits, start from a basis and `resolve`. Call `release_threads` when all have ended.
+    """
+
     name = "HiGHS"
     forms = ("linear",)
-    is_global = True
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = options
@@ -63,88 +87,200 @@ class Highs(Solver):
         """Its heuristics at the root of a search can run long on a model of any size."""
         return super().may_overrun(program) or bool(program.columns.integer.any())
 
-    def run(self, program: Program, derivatives: Derivatives, request: Request) -> Outcome:
-        return run_highs(program, self._options, request)
+    def run(self, program: Program, request: Request) -> Candidate:
+        asked = {"time_limit": request.seconds_left(), "mip_rel_gap": request.gap}
+        asked["mip_abs_gap"] = request.absolute_gap or None
+        given = {name: value for name, value in asked.items() if value is not None}
+        return Highs({"output_flag": request.tee, **self._options, **given})._run(program, request)
+
+    def load(
+        self,
+        matrix: tuple[Any, Any, Array],
+        costs: Array,
+        bounds: Limits,
+        limits: Limits,
+        integer: Mask | None = None,
+        offset: float = 0.0,
+    ) -> bool:
+        """Pass a program by rows, as (indptr, indices, data). Returns whether HiGHS takes it."""
+        kinds = np.zeros(len(costs), np.int32) if integer is None else integer.astype(np.int32)
+        sizes, by_rows, minimise = (len(costs), len(limits[0]), len(matrix[2])), 2, 1
+        status = self._core.passModel(
+            *sizes, by_rows, minimise, offset, costs, *bounds, *limits, *matrix, kinds
+        )
+        return bool(status.name != "kError")
+
+    def change_limits(self, lower: Array, upper: Array) -> None:
+        """Give the rows new limits, and forget the last solve."""
+        self._core.changeRowsBounds(len(lower), np.arange(len(lower)), lower, upper)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the basis and the factors, so that the next solve does not depend on the last."""
+        self._core.clearSolver()
+
+    def resolve(self, deadline: Deadline) -> Status:
+        """Solve what is loaded, in this thread. Raises TimeLimit at the deadline."""
+        # HiGHS keeps a time limit, and its clock runs on from one solve to the next.
+        self._core.setOptionValue("time_limit", self._core.getRunTime() + deadline.seconds_left)
+        self._core.run()
+        if (status := self._status()) is Status.TIME_LIMIT:
+            raise TimeLimit
+        return status
+
+    def solution(self) -> tuple[Array, Array]:
+        """The variables' values, and the rows' multipliers as in a Candidate."""
+        solution = self._core.getSolution()
+        values, duals = solution.col_value, solution.row_dual
+        return np.fromiter(values, float, len(values)), -np.fromiter(duals, float, len(duals))
+
+    @property
+    def has_entries(self) -> bool:
+        return bool(self._core.getNumNz())
+
+    @property
+    def basis(self) -> Any:
+        """The basis as HiGHS's own object, which is the quickest to keep and to set again."""
+        return self._core.getBasis()
+
+    @basis.setter
+    def basis(self, basis: Any) -> None:
+        self._core.setBasis(basis)
+
+    def places(self) -> tuple[list[int], list[int]]:
+        """The basis as the place of each column and of each row."""
+        basis = self.basis
+        return [each.value for each in basis.col_status], [each.value for each in basis.row_status]
+
+    def basic(self, columns: int) -> Indices:
+        """The positions of the basic variables, among the columns and then the rows."""
+        numbers = self._core.getBasicVariables()[1]
+        return np.where(numbers < 0, columns - 1 - numbers, numbers)
+
+    def start_from(self, columns: Any, rows: Any) -> None:
+        """Set the basis from the place of each column and of each row."""
+        basis = _highspy().HighsBasis()
+        basis.col_status, basis.row_status = (
+            self._kinds[columns].tolist(),
+            self._kinds[rows].tolist(),
+        )
+        basis.alien, basis.valid = False, True  # an alien basis would be factorised twice
+        self.basis = basis
+
+    @cached_property
+    def _kinds(self) -> Any:
+        return np.array([_highspy().HighsBasisStatus(n) for n in range(FREE + 1)], dtype=object)
+
+    @cached_property
+    def _core(self) -> Any:
+        core = _highspy().Highs()
+        for name, value in {**_ALWAYS, **self._options}.items():
+            value = _SCIPY_VALUES.get(name, {}).get(value, value)
+            text = str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
+            if (
+                value is not None
+                and core.setOptionValue(_SCIPY_NAMES.get(name, name), text).name == "kError"
+            ):
+                logger.warning("HiGHS ignores the option %s=%r.", name, value)
+        if core.getOptionValue("output_flag")[1]:  # through Python, so that a notebook shows it
+            core.cbLogging.subscribe(lambda event: print(event.message, end=""))
+        return core
+
+    def _status(self) -> Status:
+        return _STATUSES.get(self._core.getModelStatus().name, Status.FAILED)
+
+    def _run(self, program: Program, request: Request) -> Candidate:
+        variables, rows, columns = program.variables, program.constraints, program.columns
+        matrix, constant = program.rows[rows][:, variables], constants(program.rows)[rows]
+        integer, offset = columns.integer[variables], request.offset if request.gap else 0.0
+        if not self.load(
+            (matrix.indptr, matrix.indices, matrix.data),
+            first_row(program.rows)[variables],
+            (columns.lower[variables], columns.upper[variables]),
+            (program.lower[rows] - constant, program.upper[rows] - constant),
+            *(integer, offset),
+        ):
+            return Candidate(Status.FAILED, "HiGHS: a coefficient is beyond its range")
+        core, is_mixed = self._core, bool(integer.any())
+        keeps_pool = is_mixed and core.getOptionValue("mip_improving_solution_save")[1]
+        if keeps_pool and np.isfinite(start := columns.start[variables][integer]).all():
+            core.setSolution(len(start), np.flatnonzero(integer).astype(np.int32), start)
+
+        def work() -> tuple[Status, Array | None]:
+            core.run()
+            status = self._status()
+            _, has_ray, ray = (
+                core.getDualRay() if status.is_infeasible and not is_mixed else [None] * 3
+            )
+            return status, ray if has_ray else None
+
+        if is_mixed or matrix.nnz > _QUICK_SIZE:
+            status, ray = interruptibly(work, self._listen(request, offset, is_mixed))
+        else:
+            status, ray = in_own_thread(work)
+
+        def point(values: Any) -> Array:
+            full = np.nan_to_num(columns.start)
+            full[variables] = values
+            return full
+
+        info, (x, duals) = core.getInfo(), self.solution()
+        is_feasible = core.solutionStatusToString(info.primal_solution_status) == "Feasible"
+        has_point = status is Status.OPTIMAL or (is_feasible and status is not Status.UNBOUNDED)
+        multipliers, bound = None, None
+        if (
+            is_mixed
+            and status is not Status.UNBOUNDED
+            and (has_point or status is not Status.FAILED)
+        ):
+            bound = np.inf if status is Status.INFEASIBLE else info.mip_dual_bound - offset
+        elif ray is not None or status is Status.OPTIMAL:
+            multipliers = np.eye(1, len(program.lower))[0] * (ray is None)
+            multipliers[rows] = duals if ray is None else -ray
+        return Candidate(
+            status,
+            f"HiGHS: {core.modelStatusToString(core.getModelStatus()).lower()}",
+            point=point(x) if has_point else None,
+            multipliers=multipliers,
+            bound=bound,
+            is_global=True,
+            pool=[point(s.col_value) for s in core.getSavedMipSolutions()[::-1]]
+            if keeps_pool
+            else (),
+        )
+
+    def _listen(self, request: Request, offset: float, is_mixed: bool) -> threading.Event:
+        """Pass on the progress. Setting the event that is returned stops the solve."""
+        stop = threading.Event()
+
+        def on_step(event: Any) -> None:
+            if stop.is_set():
+                event.interrupt()
+            elif is_mixed and request.report is not None:
+                found = event.data_out
+                request.report(found.mip_primal_bound - offset, found.mip_dual_bound - offset)
+
+        for kind in ["cbMipInterrupt"] if is_mixed else ["cbSimplexInterrupt", "cbIpmInterrupt"]:
+            getattr(self._core, kind).subscribe(on_step)
+        return stop
 
 
-def run_highs(
-    program: Program, options: Mapping[str, Any], request: Request | None = None
-) -> Outcome:
-    request = request or Request()
-    offset = 0.0 if request.gap is None else _MAGNIFY * request.offset
-    has_integers = bool(program.columns.integer[program.variables].any())
-    highs = _loaded(program, options, request, offset)
-    if has_integers or program.rows.nnz > _QUICK_SIZE:
-        stop = _listen(highs, request, offset, has_integers)
-        interruptibly(highs.run, stop)
-    else:
-        in_own_thread(highs.run)
-
-    status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
-    condition = _CONDITIONS.get(status.name, "solverFailure")
-    message = f"HiGHS: {highs.modelStatusToString(status).lower()}"
-    is_feasible = highs.solutionStatusToString(info.primal_solution_status) == "Feasible"
-    has_point = condition == "optimal" or (is_feasible and "nbounded" not in condition)
-    x = np.array(solution.col_value) if has_point else None
-    if has_integers:
-        bound = (info.mip_dual_bound - offset) / _MAGNIFY
-        is_known = condition in ("optimal", "maxTimeLimit") or has_point
-        return Outcome(condition, message, x, bound=bound if is_known else None)
-    multipliers: Array | None = None
-    if condition == "optimal":
-        multipliers = np.eye(1, len(program.lower))[0]
-        multipliers[program.constraints] = np.array(solution.row_dual) / -_MAGNIFY
-    return Outcome(condition, message, x, multipliers, iterations=info.simplex_iteration_count)
+def linear_program(
+    costs: Array, matrix: Matrix, limits: Limits, bounds: Limits, **options: Any
+) -> tuple[Status, Array, Array]:
+    """Minimise `costs @ x` in a small LP. Returns the status, x and the rows' multipliers."""
+    highs, rows = Highs(options), sparse.csr_array(matrix)
+    if not highs.load((rows.indptr, rows.indices, rows.data), costs, bounds, limits):
+        return Status.FAILED, costs[:0], costs[:0]
+    return in_own_thread(lambda: highs.resolve(Deadline())), *highs.solution()
 
 
-def _loaded(program: Program, options: Mapping[str, Any], request: Request, offset: float) -> Any:
+def release_threads() -> None:
+    """Let this thread choose its helpers anew, or a user's later `threads=` option would fail."""
+    _highspy().Highs.resetGlobalScheduler(True)
+
+
+def _highspy() -> Any:
     import highspy
 
-    highs = highspy.Highs()
-    highs.setOptionValue("log_to_console", False)
-    chosen = {"output_flag": request.tee, **_PRECISE, **options}
-    if request.gap is not None:
-        chosen["mip_rel_gap"] = request.gap
-    if (left := request.seconds_left()) is not None:
-        chosen["time_limit"] = left
-    for name, value in chosen.items():
-        value = _SCIPY_VALUES.get(name, {}).get(value, value)
-        if value is not None and not _is_set(highs, _SCIPY_NAMES.get(name, name), value):
-            logger.warning("HiGHS ignores the option %s=%r.", name, value)
-    if highs.getOptionValue("output_flag")[1]:  # through Python, so that a notebook shows it
-        highs.cbLogging.subscribe(lambda event: print(event.message, end=""))
-
-    variables, rows, columns = program.variables, program.constraints, program.columns
-    matrix, constant = program.rows[rows][:, variables], constants(program.rows)[rows]
-    highs.passModel(
-        *(len(variables), len(rows), matrix.nnz),
-        *(int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), offset),
-        _MAGNIFY * first_row(program.rows)[variables],
-        *(columns.lower[variables], columns.upper[variables]),
-        *(program.lower[rows] - constant, program.upper[rows] - constant),
-        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
-        columns.integer[variables].astype(np.int32),
-    )
-    return highs
-
-
-def _is_set(highs: Any, name: str, value: Any) -> bool:
-    text = str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
-    return bool(highs.setOptionValue(name, text).name != "kError")
-
-
-def _listen(highs: Any, request: Request, offset: float, has_integers: bool) -> threading.Event:
-    """Pass on its progress. Setting the event that is returned stops it."""
-    stop = threading.Event()
-
-    def on_step(event: Any) -> None:
-        if stop.is_set():
-            event.interrupt()
-        elif has_integers and request.report is not None:
-            found = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
-            request.report(*((value - offset) / _MAGNIFY for value in found))
-
-    kinds = ["cbMipInterrupt"] if has_integers else ["cbSimplexInterrupt", "cbIpmInterrupt"]
-    for kind in kinds:
-        getattr(highs, kind).subscribe(on_step)
-    return stop
+    return highspy

@@ -1,1 +1,1 @@
-"""solve(): choose a route, scale, verify."""
+"""`solve` and `ddro.ipopt`: read the model, plan, run, verify and load."""

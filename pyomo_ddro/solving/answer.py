@@ -7,95 +7,140 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ddro.arrays import Array
-from pyomo_ddro.errors import InfeasibleError, SolveError
-from pyomo_ddro.solving.attempt import Attempt, moved
-from pyomo_ddro.solving.conflict import feasible_point_or_cause
-from pyomo_ddro.solving.curvature import local_optimum
-from pyomo_ddro.solving.kinks import lift_kinks
-from pyomo_ddro.solving.problem import Problem, State
-from pyomo_ddro.solving.recourse import with_true_costs
-from pyomo_ddro.solving.refinements import lower_bound, with_best_mean
-from pyomo_ddro.solving.search import can_search, search
-from pyomo_ddro.solving.settings import Settings, TimeLimit, Unsolved
-from pyomo_ddro.solving.start import starting_state
+from pyomo_ddro.algorithms.search import search
+from pyomo_ddro.arrays import Array, by_row
+from pyomo_ddro.errors import InfeasibleError, PrecisionError, SolveError, UnboundedError
+from pyomo_ddro.program.candidate import Candidate, Status
+from pyomo_ddro.program.problem import Problem, State
+from pyomo_ddro.program.start import starting_state
+from pyomo_ddro.reductions.epigraphs import Epigraphs
+from pyomo_ddro.runtime.context import Context
+from pyomo_ddro.runtime.deadline import LATE, TimeLimit
+from pyomo_ddro.solving.conflict import explained
+from pyomo_ddro.solving.diagnosis import with_diagnosis
+from pyomo_ddro.solving.plan import has_own_solver
+from pyomo_ddro.solving.refinements import certified_bound, local_optimum, with_best_mean
+from pyomo_ddro.solving.true_costs import with_true_costs
 from pyomo_ddro.transformation.dual import require_form
+from pyomo_ddro.verification.verifier import Verdict, verify
+
+# Coefficients of one row that differ by more than this leave a solver too few digits for both.
+_WIDEST = 1e9
 
 
-def answer(problem: Problem, settings: Settings, warm: Array | None = None) -> Attempt:
-    """A verified solution; or with `accept_feasible`, a feasible one at the time limit.
+def answer(problem: Problem, context: Context, warm: Array | None = None) -> Verdict:
+    """A verified optimum, or with `accept_feasible` perhaps a feasible point. Otherwise it raises.
 
     `warm` is the solution of a similar problem, to start from.
     """
-    for risk in problem.risks if settings.form else ():
+    for risk in problem.risks if context.options.form else ():
         if risk.node is not None:
-            require_form(risk.node.definition, str(settings.form))
-    settings.watch.restart(problem.sense)
-    try:
-        return _without_kinks(problem, settings, warm)
-    except Unsolved as error:
-        message = str(error)
-        if isinstance(error, TimeLimit) and error.best is not None:
-            message += " There is a feasible one, which accept_feasible=True would return."
-        raise SolveError(message) from None
-
-
-def _without_kinks(problem: Problem, settings: Settings, warm: Array | None) -> Attempt:
-    start = starting_state(problem)
-    near = None if warm is None else problem.at(warm)
-    if (lifting := lift_kinks(problem)) is None:
-        return _refined(problem, start, near, settings)
-    try:
-        lifted_start, lifted_near = lifting.state(start), near and lifting.state(near)
-        found = _refined(lifting.problem, lifted_start, lifted_near, settings)
-        assert found.state is not None
-        exact = moved(problem, found, found.state.point, settings)
-        if exact.is_verified or (exact.is_feasible and not found.is_verified):
-            return exact
-    except (InfeasibleError, TimeLimit):  # the lifted problem is a relaxation
-        raise
-    except SolveError:
-        if lifting.is_exact or not can_search(problem, settings):
-            raise
-    return _refined(problem, start, near, replace(settings, memory={}))
-
-
-def _refined(problem: Problem, start: State, near: State | None, settings: Settings) -> Attempt:
-    try:
-        problem, found = _optimum(problem, start, near, settings)
-        found = local_optimum(problem, found, settings)
-    except TimeLimit as limit:
-        if not (settings.accept_feasible and limit.best):
-            raise
-        return with_true_costs(problem, limit.best, settings)
-    if settings.best_mean:
-        found = with_best_mean(problem, found, settings)
-    if settings.certify and not (problem.has_integers and found.bound is not None):
-        found = replace(found, bound=lower_bound(problem, found, settings))
-    return with_true_costs(problem, found, settings)
-
-
-def _optimum(
-    problem: Problem, start: State, near: State | None, settings: Settings
-) -> tuple[Problem, Attempt]:
-    """The problem may come back with rows loosened by a rounding error."""
-    if near is not None:
-        try:
-            return problem, search(problem, near, replace(settings, is_near=True))
-        except TimeLimit:
-            raise
-        except SolveError:
-            pass
+            require_form(risk.node.definition, str(context.options.form))
+    context.progress.restart(problem.sense)
     started = time.monotonic()
     try:
-        return problem, search(problem, start, settings)
-    except InfeasibleError as verdict:
-        inside = feasible_point_or_cause(problem, start, settings, verdict, started)
-    except Unsolved as error:
-        if isinstance(error, TimeLimit) or not (error.is_disputed and error.best):
-            raise
-        inside = error.best.state
-    program = problem.program
-    lower, upper = np.minimum(program.lower, inside.rows), np.maximum(program.upper, inside.rows)
-    loosened = problem.with_program(replace(program, lower=lower, upper=upper))
-    return loosened, search(loosened, inside, replace(settings, memory={}), is_feasible=True)
+        verdict = _decided(problem, starting_state(problem), context, warm)
+    except TimeLimit:
+        raise SolveError(LATE) from None
+    return accepted(verdict, context, time.monotonic() - started)
+
+
+def accepted(verdict: Verdict, context: Context, seconds: float = 0.0) -> Verdict:
+    """The verdict if it is an answer. Otherwise it raises the error that says why not."""
+    if _is_answer(verdict, context):
+        return verdict
+    if verdict.status is Status.INFEASIBLE:
+        raise explained(verdict, context, seconds)
+    if verdict.status is Status.UNBOUNDED:
+        raise UnboundedError(
+            "The objective improves without limit. Add the bound or the constraint that is "
+            f"missing. ({verdict.candidate.message})"
+        )
+    if verdict.is_late:
+        offer = " There is a feasible one, which accept_feasible=True would return."
+        raise SolveError(LATE + offer * verdict.is_feasible)
+    failure = f"No solution passed the check. At best, {verdict.shortfall()}."
+    if (fault := _widest_row(verdict.problem)) is not None:
+        raise PrecisionError(
+            f"{failure} Floating point cannot resolve {fault}. Use the smallest value there that "
+            "is large enough, or bound the variables beside it."
+        )
+    raise SolveError(
+        f"{failure} Try other initial values or tighter bounds, remove terms such as abs() that "
+        "are not smooth, or pass tee=True to watch the solver."
+    )
+
+
+def decide(problem: Problem, context: Context) -> Verdict:
+    """The verdict on a problem, whatever it is. It serves where there is no one to explain it to."""
+    try:
+        start = starting_state(problem)
+    except InfeasibleError as error:  # its bounds cross, or a row is false whatever the variables
+        return Verdict(problem, Candidate(Status.INFEASIBLE, str(error)), Status.INFEASIBLE)
+    return _decided(problem, start, context, None)
+
+
+def _is_answer(verdict: Verdict, context: Context) -> bool:
+    is_enough = verdict.is_late and verdict.is_feasible and context.options.accept_feasible
+    return verdict.is_optimal or is_enough
+
+
+def _decided(problem: Problem, start: State, context: Context, warm: Array | None) -> Verdict:
+    """Solve with the piecewise-linear terms as epigraphs, or failing that, as they stand."""
+    if (epigraphs := Epigraphs()).accepts(problem):
+        lifted = epigraphs.apply(problem)
+        lifted_start = lifted.at(epigraphs.point(start.point))
+        assert lifted_start is not None
+        verdict = _refined(
+            lifted, lifted_start, context, None if warm is None else epigraphs.point(warm)
+        )
+        if _is_answer(verdict, context):
+            exact = verify(
+                problem, epigraphs.invert(verdict.for_point(verdict.point)), context.options.gap
+            )
+            if _is_answer(exact, context):
+                return replace(exact, certified=verdict.certified)
+        # The lifted problem is a relaxation, so only its being infeasible is always conclusive.
+        elif verdict.status is Status.INFEASIBLE or verdict.is_late or epigraphs.is_exact:
+            return verdict
+        elif context.options.solver is None and not has_own_solver(problem):
+            return replace(verdict, status=Status.FAILED)
+        context = replace(context, cache={})
+    return _refined(problem, start, context, warm)
+
+
+def _refined(problem: Problem, start: State, context: Context, warm: Array | None) -> Verdict:
+    """Solve, and then take the further steps that the problem and the options call for."""
+    verdict, options = None, context.options
+    if warm is not None and (near := problem.at(warm)) is not None:
+        verdict = search(with_diagnosis, problem, near, replace(context, is_warm=True))
+    if verdict is None or not (verdict.is_optimal or verdict.is_late):
+        verdict = search(with_diagnosis, problem, start, context)
+    verdict = local_optimum(verdict, context)
+    if verdict.is_optimal and options.best_mean:
+        verdict = with_best_mean(verdict, context)
+    if verdict.is_optimal and options.certify and verdict.global_bound is None:
+        verdict = replace(verdict, certified=certified_bound(verdict, context))
+    if not _is_answer(verdict, context):
+        return verdict
+    return replace(with_true_costs(verdict, context, decide), certified=verdict.certified)
+
+
+def _widest_row(problem: Problem) -> str | None:
+    """Words for the coefficient that lies furthest above the others of its row, if it is too far."""
+    rows = problem.everything.rows[:, 1:]
+    rows.eliminate_zeros()
+    sizes = abs(rows.data)
+    widths = by_row(np.maximum, rows, sizes, 1) / by_row(np.minimum, rows, sizes, 1)
+    if widths[row := int(widths.argmax())] <= _WIDEST:
+        return None
+    entry = rows.indptr[row] + sizes[rows.indptr[row] : rows.indptr[row + 1]].argmax()
+    ends = np.cumsum([len(problem.program.lower), *(r.inputs.shape[0] for r in problem.risks)])
+    if row < ends[0]:
+        place = problem.names.row_name(row)
+    else:
+        place = (
+            f"a cost of Expectation '{problem.risks[np.searchsorted(ends, row, 'right') - 1].name}'"
+        )
+    name = problem.names.column_name(int(rows.indices[entry]) + 1)
+    return f"the coefficient {sizes[entry]:g}{f' of {name!r}' if name else ''} in {place}"

@@ -12,15 +12,14 @@ from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.reader import Reading
-from pyomo_ddro.solving.attempt import Attempt
-from pyomo_ddro.solving.problem import Problem
+from pyomo_ddro.verification.verifier import Verdict
 
 
 def load(
-    model: Any, reading: Reading, problem: Problem, found: Attempt, reports: dict[str, Report]
+    model: Any, reading: Reading, verdict: Verdict, reports: dict[str, Report]
 ) -> dict[str, Report]:
-    """Returns `reports`, with those of the Expectations that the model does not use."""
-    state = found.state
+    """Set the variables and the duals. Returns `reports`, with those of unused Expectations."""
+    problem, state, multipliers = verdict.problem, verdict.state, verdict.candidate.multipliers
     assert state is not None
     values = (state.point + 0).tolist()
     for column, variable in reading.variables.items():
@@ -28,9 +27,9 @@ def load(
     duals = dict(active_import_suffix_generator(model)).get("dual")
     if duals is not None:
         duals.clear()
-        prices = () if found.prices is None else found.prices[1:].tolist()
-        for constraint, price in zip(reading.constraints, prices, strict=False):
-            duals[constraint] = -reading.sense * price
+        known = () if multipliers is None else multipliers[1:].tolist()
+        for constraint, multiplier in zip(reading.constraints, known, strict=False):
+            duals[constraint] = -reading.sense * multiplier
 
     for risk, costs in zip(problem.risks, state.costs, strict=True):
         risk.node.saddle = reports[risk.name]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,13 +13,12 @@ from scipy import sparse
 from pyomo_ddro.component.evaluate import node_behind
 from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.component.node import UndualizedExpectation
-from pyomo_ddro.errors import SolveError
+from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.program import stack
 from pyomo_ddro.program.reader import Reader, Reading, active_objective, grey_boxes
 from pyomo_ddro.program.translate import Terms, Translator
+from pyomo_ddro.runtime.deadline import Deadline
 from pyomo_ddro.runtime.stopping import GRACE
-from pyomo_ddro.solving.problem import Problem
-from pyomo_ddro.solving.settings import TimeLimit
 from pyomo_ddro.solving.tables import risks_of
 from pyomo_ddro.transformation.places import roots
 from pyomo_ddro.transformation.soundness import find_usage
@@ -55,10 +52,10 @@ class _RiskTranslator(Translator):
 
 
 def read_problem(
-    model: Any, assume_sound: bool, takes_sos: bool, deadline: float = math.inf
+    model: Any, assume_sound: bool, takes_sos: bool, deadline: Deadline | None = None
 ) -> tuple[Problem, Reading]:
     """Check the model and translate it, without changing it. Existing duals are passed over."""
-    objective = active_objective(model)
+    objective, deadline = active_objective(model), (deadline or Deadline()).moved(GRACE)
     with walking():
         boxes = grey_boxes(model, [pyo.SOSConstraint] if takes_sos else [])
         usages = find_usage(model, assume_sound)
@@ -81,19 +78,18 @@ def read_problem(
 
     program, risks = risks_of(nodes, list(translator.column_of_node.values()), reading)
     sets = list(zip(sos, reading.extras[len(nodes) :], strict=True))
-    problem = Problem.of(program, risks, ModelNames(reading), reading.sense, sets)
+    problem = Problem(program, risks, ModelNames(reading), reading.sense, sets)
     return (_with_members_in_a_row(problem) if sets else problem), reading
 
 
-def _on_time(items: Iterable[Any], deadline: float) -> Iterator[Any]:
+def _on_time(items: Iterable[Any], deadline: Deadline) -> Iterator[Any]:
     for item in items:
-        if time.monotonic() > deadline + GRACE:
-            raise SolveError(str(TimeLimit()))
+        deadline.check()
         yield item
 
 
 def _with_members_in_a_row(problem: Problem) -> Problem:
-    """A row with no limits, so that a member of an SOS is solved for even if no other holds it."""
+    """Add a row with no limits, so that a member of an SOS is solved for even if it is in no other."""
     program = problem.program
     members = stack([members for _, members in problem.sos], len(program.columns))
     rows = stack(

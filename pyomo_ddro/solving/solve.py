@@ -10,14 +10,12 @@ from typing import Any
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.runtime.stopping import GRACE
 from pyomo_ddro.solving.answer import answer
-from pyomo_ddro.solving.attempt import Attempt
-from pyomo_ddro.solving.audit import require_faithful
 from pyomo_ddro.solving.loading import load
-from pyomo_ddro.solving.problem import Problem
+from pyomo_ddro.solving.options import context_of
 from pyomo_ddro.solving.reading import read_problem
-from pyomo_ddro.solving.refinements import saddle_distributions
-from pyomo_ddro.solving.settings import Settings
 from pyomo_ddro.tolerances import PROMISE
+from pyomo_ddro.verification.audit import require_faithful
+from pyomo_ddro.verification.verifier import Verdict
 
 # Checking and loading a solution take this share of the time that reading the model took.
 _CLOSING_SHARE = 0.7
@@ -94,7 +92,7 @@ def solve(
         InfeasibleError, UnboundedError, SolveError: There is no verified solution. The variables
             keep the values they had.
     """
-    with Settings.of(
+    with context_of(
         solver,
         certify=certify,
         best_mean=best_mean,
@@ -107,36 +105,39 @@ def solve(
         progress=progress,
         workers=workers,
         executor=executor,
-    ) as settings:
-        started, takes_sos = time.monotonic(), settings.solver is not None
-        problem, reading = read_problem(model, assume_sound, takes_sos, settings.deadline)
+    ) as context:
+        started, takes_sos = time.monotonic(), context.options.solver is not None
+        problem, reading = read_problem(model, assume_sound, takes_sos, context.deadline)
         reserve = max(_CLOSING_SHARE * (time.monotonic() - started) - GRACE, 0)
-        found = answer(problem, replace(settings, deadline=settings.deadline - reserve))
-    require_faithful(reading, problem, found)
-    result = result_of(problem, found)
-    reports = load(model, reading, problem, found, result.reports)
+        verdict = answer(problem, replace(context, deadline=context.deadline.moved(-reserve)))
+    require_faithful(reading, verdict)
+    result = result_of(verdict)
+    reports = load(model, reading, verdict, result.reports)
     return replace(result, reports=reports, _is_certified=certify)
 
 
-def result_of(problem: Problem, found: Attempt) -> Result:
-    assert found.state is not None
-    objective, sense = found.state.objective, problem.sense
-    return Result(
-        objective=sense * objective + 0,
-        reports={report.name: report for report in reports_of(problem, found)},
-        solver=found.solver,
-        bound=None if found.bound is None else sense * float(min(found.bound, objective)) + 0,
-        status="optimal" if found.is_verified else "feasible",
-    )
-
-
-def reports_of(problem: Problem, found: Attempt) -> list[Report]:
-    state = found.state
+def result_of(verdict: Verdict) -> Result:
+    """What the user is told of an accepted verdict."""
+    problem, state, sense = verdict.problem, verdict.state, verdict.problem.sense
     assert state is not None
-    saddles = saddle_distributions(problem, found)
-    return [
-        Report(r.name, r.labels, r.ball, r.sign, costs, r.reference, worst, saddle)
-        for r, costs, worst, saddle in zip(
-            problem.risks, state.costs, state.worst, saddles, strict=True
+    reports = [
+        Report(
+            r.name,
+            r.labels,
+            r.ball,
+            r.sign,
+            costs,
+            r.reference,
+            worst,
+            verdict.saddles.get(r.column),
         )
+        for r, costs, worst in zip(problem.risks, state.costs, state.worst, strict=True)
     ]
+    bound = verdict.global_bound if verdict.certified is None else verdict.certified
+    return Result(
+        objective=sense * state.objective + 0,
+        reports={report.name: report for report in reports},
+        solver=verdict.candidate.solver,
+        bound=None if bound is None else sense * float(min(bound, state.objective)) + 0,
+        status="optimal" if verdict.is_optimal else "feasible",
+    )

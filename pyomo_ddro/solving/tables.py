@@ -17,10 +17,10 @@ from pyomo_ddro.program.curved import Curved, MixedKernel
 from pyomo_ddro.program.predictors import TemplatePart, suits
 from pyomo_ddro.program.program import Columns, Family, Program, selector, widen
 from pyomo_ddro.program.reader import Reading
+from pyomo_ddro.program.risk import Risk, condensed_if_it_pays, is_many
 from pyomo_ddro.program.shapes import Terms
 from pyomo_ddro.program.smoothness import is_smooth
 from pyomo_ddro.program.tabulated import TableTranslator
-from pyomo_ddro.solving.risk import Risk, condensed_if_it_pays, is_many, risk_of
 from pyomo_ddro.walking import walking
 
 
@@ -33,7 +33,7 @@ def risks_of(
     if any(node.definition.data for node in nodes):
         column_of |= {id(variable): column for column, variable in reading.variables.items()}
     for node, column, operands in zip(nodes, columns, reading.extras, strict=False):
-        risk = risk_of(node, column, operands)
+        risk = _risk_of(node, column, operands)
         if node.definition.data is None:
             risks.append(condensed_if_it_pays(risk, program))
             continue
@@ -142,3 +142,19 @@ class _Table:
                     f"The rule of DataCosts is undefined in row {self._labels[row]!r}, where it "
                     "overflows, divides by 0, or takes a root or a logarithm. Drop that row."
                 )
+
+
+def _risk_of(node: UndualizedExpectation, column: int, inputs: Sparse) -> Risk:
+    """An Expectation as a Risk. `inputs` are the node's operands, as rows over the program's columns."""
+    definition = node.definition
+    name, affine = str(definition.owner.name), definition.affine
+    if not np.isfinite(inputs.data).all():
+        raise InputError(
+            f"There is a NaN or an infinite number in the costs of Expectation '{name}'. "
+            "Check its data."
+        )
+    ball, reference = definition.current()
+    risk = Risk(
+        name, definition.labels, definition.sign, column, ball, reference, inputs, node=node
+    )
+    return risk if affine is None else replace(risk, matrix=affine.A, offset=affine.b)

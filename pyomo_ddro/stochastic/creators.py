@@ -15,7 +15,7 @@ from pyomo_ddro.component.scenarios import read_reference
 from pyomo_ddro.errors import DDROError, InputError
 from pyomo_ddro.program.reader import active_objective, read_model
 from pyomo_ddro.program.tree import ScenarioTree
-from pyomo_ddro.stochastic.shaping import Gatherer, first_stage_variables, shape_of
+from pyomo_ddro.stochastic.scenario_sets import Gatherer, first_stage_variables, shape_of
 
 
 def create_scenarios(

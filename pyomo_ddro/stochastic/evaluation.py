@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_ddro.arrays import Array, Indices, row_max
+from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.l2 import L2Ball
 from pyomo_ddro.component.report import Report
-from pyomo_ddro.errors import InfeasibleError, InputError, UnboundedError
-from pyomo_ddro.program.program import complete
+from pyomo_ddro.errors import InfeasibleError, InputError, SolveError, UnboundedError
+from pyomo_ddro.program.candidate import Candidate, Status
+from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.tree import ScenarioTree
-from pyomo_ddro.program.two_stage import TwoStage
 from pyomo_ddro.reductions.extensive import Extensive
-from pyomo_ddro.solving.answer import answer
-from pyomo_ddro.solving.check import violations
-from pyomo_ddro.solving.decomposition import Decomposition
-from pyomo_ddro.solving.problem import Problem
-from pyomo_ddro.solving.settings import Settings
-from pyomo_ddro.stochastic.decomposed import is_allowed
-from pyomo_ddro.stochastic.measures import NAME, Measured, fitted, require_ball
-from pyomo_ddro.stochastic.recourse import first_stage_limits, two_stage
-from pyomo_ddro.stochastic.whole import solve_whole
-from pyomo_ddro.tolerances import PROMISE
+from pyomo_ddro.runtime.context import Context
+from pyomo_ddro.solving.answer import accepted, decide
+from pyomo_ddro.stochastic.extensive_form import solve_extensive
+from pyomo_ddro.stochastic.measures import NAME, ExtensiveProblem, fitted, require_ball
+from pyomo_ddro.subproblems.messages import SubproblemRequest
+from pyomo_ddro.subproblems.subproblems import Subproblems
+from pyomo_ddro.tolerances import FEASIBILITY, PROMISE
+from pyomo_ddro.verification.sizes import SIZE_AT_OFFSET
+from pyomo_ddro.verification.verifier import verify
 
 _NAMED = 5  # scenarios or variables that an error lists
 # Decisions may come from another solver, and this is the loosest of their usual tolerances.
@@ -34,52 +32,50 @@ _SLACK = PROMISE
 
 
 def evaluate(
-    scenarios: ScenarioTree, decisions: Any, ball: Ball, nested: bool, settings: Settings
+    tree: ScenarioTree, decisions: Any, ball: Ball, nested: bool, context: Context
 ) -> Report:
+    """The report on the scenarios' whole costs under these decisions."""
     require_ball(ball)
-    x = _checked(scenarios, decisions)
-    if scenarios.stage_count > 2:
-        measured, problem = _fixed(scenarios, x, ball, nested)
+    x = _checked(tree, decisions)
+    if tree.stage_count > 2:
+        form, problem = _fixed(tree, x, ball, nested)
         try:
-            report = solve_whole(measured, problem, ball, settings)[0].report
+            report = solve_extensive(form, problem, ball, context)[0].report
         except InfeasibleError as error:
-            raise _without_recourse(scenarios, _infeasible(scenarios, x, settings)) from error
+            raise _without_recourse(tree, _infeasible(tree, x, context)) from error
         report.is_saddle_point = False  # that would speak of the first stage too
         return report
-    ball = fitted(ball, scenarios.labels, scenarios.probabilities)
-    costs, reference = whole_costs(scenarios, x, settings), scenarios.probabilities
-    worst = ball.solve_inner(costs, reference)
-    return Report(NAME, scenarios.labels, ball, scenarios.sense, costs, reference, worst)
+    ball, costs = fitted(ball, tree.labels, tree.probabilities), _costs(tree, x, context)
+    worst = ball.solve_inner(costs, tree.probabilities)
+    return Report(NAME, tree.labels, ball, tree.sense, costs, tree.probabilities, worst)
 
 
-def whole_costs(scenarios: ScenarioTree, x: Array, settings: Settings) -> Array:
-    has_recourse = any(not shape.is_computed[shape.own].all() for shape in scenarios.sets)
-    program = two_stage(scenarios) if has_recourse and is_allowed(settings) else None
-    if program is not None and len(x):
-        return _linear_costs(scenarios, program, x, settings)
-    measured, problem = _fixed(scenarios, x, L2Ball(0), nested=False)
-    try:
-        state = answer(measured.subtrees(1, problem), settings).state
-    except InfeasibleError as error:
-        raise _without_recourse(scenarios, _infeasible(scenarios, x, settings)) from error
-    assert state is not None
-    return measured.costs(state.point)
-
-
-def _linear_costs(
-    scenarios: ScenarioTree, program: TwoStage, x: Array, settings: Settings
-) -> Array:
-    _fixed(scenarios.take(np.arange(1)), x, L2Ball(0), nested=False)  # checks the first stage
-    with Decomposition(program, settings.workers, settings.executor) as method:
-        found = method.evaluate(x)
-    if len(found.infeasible):
-        raise _without_recourse(scenarios, found.infeasible, len(found.infeasible))
-    for scenario in np.flatnonzero(np.isinf(found.costs)).tolist():
-        raise UnboundedError(
-            f"With these decisions, the recourse of scenario {scenarios.labels[scenario]!r} "
-            "improves without limit. Add the bound or the constraint that is missing."
-        )
-    return found.costs
+def _costs(tree: ScenarioTree, x: Array, context: Context) -> Array:
+    """Each scenario's least cost, in a tree of two stages."""
+    _fixed(tree.take(np.array([each.scenarios[0] for each in tree.sets])), x)
+    costs, statuses = np.empty(len(tree)), np.empty(len(tree), np.intp)
+    with Subproblems(tree, context, decide) as subproblems:
+        for result in subproblems.solve(SubproblemRequest(x, np.arange(len(tree))), context):
+            costs[result.scenarios], statuses[result.scenarios] = result.values, result.statuses
+    if len(infeasible := np.flatnonzero(statuses == Status.INFEASIBLE)):
+        _fixed(tree.take(infeasible[:1]), x)  # which names a constraint that holds no recourse
+        raise _without_recourse(tree, infeasible, len(infeasible))
+    for scenario in np.flatnonzero(statuses != Status.OPTIMAL).tolist():
+        name = tree.labels[scenario]
+        if statuses[scenario] == Status.UNBOUNDED:
+            raise UnboundedError(
+                f"With these decisions, the recourse of scenario {name!r} improves without "
+                "limit. Add the bound or the constraint that is missing."
+            )
+        # Solved once more under its own names, for an error that says what fell short.
+        form, problem = _fixed(tree.take(np.array([scenario])), x)
+        try:
+            costs[scenario] = accepted(
+                decide(form.subtrees(1, problem), context.inner()), context
+            ).objective
+        except SolveError as error:
+            raise type(error)(f"Scenario {name!r}: {error}") from None
+    return costs
 
 
 def _checked(scenarios: ScenarioTree, decisions: Any) -> Array:
@@ -99,14 +95,16 @@ def _checked(scenarios: ScenarioTree, decisions: Any) -> Array:
             f"The decisions do not match the first stage: they {' and '.join(faults)}. Give a "
             f"value for each of {_listed(names)}."
         )
-    lower, upper, integer = first_stage_limits(scenarios)
+    columns = scenarios.first_stage_columns()
+    lower, upper, integer = columns.lower, columns.upper, columns.integer
     x = np.array([_number(name, given[name]) for name in names])
     nearest = np.clip(np.where(integer, np.round(x), x), lower, upper)
-    for k in np.flatnonzero(abs(x - nearest) > _SLACK * np.maximum(1, abs(x))):
+    sizes = np.maximum(abs(x - np.clip(0, lower, upper)), np.minimum(abs(x), SIZE_AT_OFFSET))
+    for k in np.flatnonzero(abs(x - nearest) > _SLACK * np.where(integer, 1, np.maximum(1, sizes))):
         kind = "a whole number" if integer[k] else "a value"
         raise InfeasibleError(
-            f"The decision '{names[k]}' is {x[k]:g}. The scenarios allow {kind} from "
-            f"{lower[k]:g} to {upper[k]:g}."
+            f"The decision '{names[k]}' is {x[k]:.12g}. The scenarios allow {kind} from "
+            f"{lower[k]:.12g} to {upper[k]:.12g}."
         )
     return nearest
 
@@ -120,36 +118,29 @@ def _number(name: str, value: Any) -> float:
     raise InputError(f"The decision '{name}' is {value!r:.40}. Give a finite number.")
 
 
-def _fixed(scenarios: ScenarioTree, x: Array, ball: Ball, nested: bool) -> tuple[Measured, Problem]:
-    """The extensive form at x, whose rows with no later variable are checked here."""
-    measured = Measured(Extensive(scenarios), nested)
-    problem = measured.problem(ball)
-    program = problem.program
-    point = np.eye(1, len(program.columns))[0]
-    point[measured.stages() == 0] = x
-    with np.errstate(all="ignore"):
-        values = program.rows @ complete(point, program.families)
-        sizes = row_max(abs(program.rows), np.maximum(abs(point), 1))
-        is_broken = ~(violations(values, program.lower, program.upper, sizes) <= _SLACK)
-    for row in np.flatnonzero((is_broken & ~measured.open_rows(1, problem))[1:]) + 1:
-        name = problem.names.row_name(int(row))
+def _fixed(
+    tree: ScenarioTree, x: Array, ball: Ball | None = None, nested: bool = False
+) -> tuple[ExtensiveProblem, Problem]:
+    """The extensive form at x. Raises if x breaks a row that holds no later variable."""
+    form = ExtensiveProblem(Extensive(tree), nested)
+    problem = form.problem(ball or L2Ball(0))
+    point = np.eye(1, len(problem.program.columns))[0]
+    point[form.stages() == 0] = x
+    closed = problem.with_rows(~form.open_rows(1, problem))
+    verdict = verify(closed, Candidate(Status.FEASIBLE, point=point), leeway=_SLACK - FEASIBILITY)
+    if not verdict.is_feasible:
+        name = problem.names.row_name(verdict.worst_row) if verdict.state else "a constraint"
         raise InfeasibleError(f"The decisions break {name}, which no recourse can mend.")
-    return measured, measured.fixed_before(1, problem, point)
+    return form, form.fixed_before(1, problem, point)
 
 
-def _infeasible(scenarios: ScenarioTree, x: Array, settings: Settings) -> Indices:
-    """By halving: a scenario with no recourse, or a second-stage node's if none fails alone."""
-    groups = np.arange(len(scenarios)) if scenarios.stage_count == 2 else scenarios.nodes[:, 1]
+def _infeasible(scenarios: ScenarioTree, x: Array, context: Context) -> Indices:
+    """Find by halving a scenario with no recourse, or else the second-stage node that has none."""
+    groups = scenarios.nodes[:, 1]
 
     def fails(members: Indices) -> bool:
-        measured, problem = _fixed(scenarios.take(members), x, L2Ball(0), nested=False)
-        try:
-            answer(measured.subtrees(1, problem), replace(settings.aside(), certify=False))
-        except InfeasibleError:
-            return True
-        except UnboundedError:
-            pass
-        return False
+        form, problem = _fixed(scenarios.take(members), x)
+        return decide(form.subtrees(1, problem), context.inner()).status is Status.INFEASIBLE
 
     suspects = np.unique(groups)
     while len(suspects) > 1:
@@ -165,7 +156,7 @@ def _infeasible(scenarios: ScenarioTree, x: Array, settings: Settings) -> Indice
 
 
 def _without_recourse(scenarios: ScenarioTree, members: Indices, count: int = 0) -> InfeasibleError:
-    """`count` is how many fail alone, if that is known."""
+    """The error for these scenarios. `count` is how many fail alone, if that is known."""
     names = _listed([scenarios.labels[k] for k in members[: _NAMED + 1]])
     if len(members) == 1:
         fault = f"scenario {names} has no feasible recourse"

@@ -9,11 +9,13 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pyomo_ddro.arrays import Sparse
+from pyomo_ddro.arrays import Sparse, two_sum
+from pyomo_ddro.program.bounds import OFFSET
 from pyomo_ddro.program.shapes import Template
 
 
@@ -50,6 +52,21 @@ def forms_of(matrix: Sparse, known: Mapping[int, Form]) -> list[Form]:
                 form[column] = form.get(column, 0.0) + values[k] * value
         forms.append(form)
     return forms
+
+
+def lost_constants(matrix: Sparse, known: Mapping[int, Form]) -> dict[int, Any]:
+    """By row, what `forms_of` loses to rounding where it adds data to a constant such as a big M."""
+    lost = {}
+    parts = {0: 1.0} | {column: form[0] for column, form in known.items() if 0 in form}
+    for row, (first, end) in enumerate(pairwise(matrix.indptr.tolist())):
+        entries = zip(matrix.indices[first:end].tolist(), matrix.data[first:end], strict=True)
+        terms = [value * parts[column] for column, value in entries if column in parts]
+        if len(terms) > 1 and any(np.max(np.abs(term)) > OFFSET for term in terms):
+            total, lost[row] = 0.0, 0.0
+            for term in terms:
+                total, error = two_sum(total, term)
+                lost[row] = lost[row] + np.nan_to_num(error)
+    return lost
 
 
 def linear_form(template: Template, slots: Sequence[Form]) -> Form | None:

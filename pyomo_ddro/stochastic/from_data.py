@@ -11,16 +11,15 @@ import numpy as np
 from pyomo.core.expr import identify_mutable_parameters
 from scipy import sparse
 
-from pyomo_ddro.arrays import Sparse
+from pyomo_ddro.arrays import Sparse, entry_rows
 from pyomo_ddro.component.scenarios import read_reference
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.program.matrices import entry_rows, outputs_fed, rows_holding
+from pyomo_ddro.program.matrices import outputs_fed, rows_holding
 from pyomo_ddro.program.program import Family, selector, widen
-from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, parts
-from pyomo_ddro.program.two_stage import Varying
+from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, Varying, parts
 from pyomo_ddro.stochastic.creators import sense_of
-from pyomo_ddro.stochastic.forms import Form, forms_of, linear_form
-from pyomo_ddro.stochastic.shaping import first_stage_variables, shape_of
+from pyomo_ddro.stochastic.forms import Form, forms_of, linear_form, lost_constants
+from pyomo_ddro.stochastic.scenario_sets import first_stage_variables, shape_of
 from pyomo_ddro.stochastic.symbolic import SymbolicReading
 from pyomo_ddro.stochastic.table import Table, read_table
 
@@ -95,6 +94,10 @@ def _shape(symbolic: SymbolicReading, shared: list[Any], table: Table) -> Scenar
             tighter = np.maximum if part.endswith("lower") else np.minimum
             limit = tighter(form.data, parts(program)[part][position])
             entries.setdefault(part, {})[position] = limit
+    for row, lost in lost_constants(old.rows, known).items():
+        for part in ("row_lower", "row_upper"):
+            limits = entries.setdefault(part, {})
+            limits[row] = limits.get(row, parts(program)[part][row]) - lost
     varying = _stored(entries, parts(program))
     return replace(shape, program=program, scenarios=np.arange(len(table.labels)), varying=varying)
 

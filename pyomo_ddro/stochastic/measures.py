@@ -15,11 +15,11 @@ from pyomo_ddro.balls.l2 import L2Ball
 from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.matrices import rows_holding
+from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.program import Columns, selector, stack, widen
+from pyomo_ddro.program.risk import Risk, condensed_if_it_pays
 from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.reductions.extensive import Extensive
-from pyomo_ddro.solving.problem import Problem
-from pyomo_ddro.solving.risk import Risk, condensed_if_it_pays
 
 #: What the Expectation is called, in reports and in the extensive form's model.
 NAME = "risk"
@@ -48,7 +48,7 @@ def fitted(ball: Ball, labels: Sequence[Any], probabilities: Array) -> Ball:
 
 
 def branchings(scenarios: ScenarioTree) -> Iterator[Branching]:
-    """The last stage's nodes first, and the root last."""
+    """Yield the nodes at which a ball applies: the last stage's first, and the root last."""
     paths = np.column_stack([scenarios.nodes, np.arange(len(scenarios))])
     for stage in reversed(range(scenarios.stage_count - 1)):
         children, first, passing = np.unique(paths[:, stage + 1], True, True)
@@ -67,7 +67,7 @@ def branchings(scenarios: ScenarioTree) -> Iterator[Branching]:
 
 
 def ball_at(ball: Ball, branching: Branching, scenarios: ScenarioTree) -> Ball:
-    """A node with one child has no distribution to doubt."""
+    """The ball for one node. A node with one child has no distribution to doubt."""
     require_ball(ball)
     if len(branching.children) == 1:
         return L2Ball(0)
@@ -81,7 +81,7 @@ def ball_at(ball: Ball, branching: Branching, scenarios: ScenarioTree) -> Ball:
     return ball
 
 
-class Measured:
+class ExtensiveProblem:
     """The extensive form as a Problem. Each node has a column for its worst-case mean cost."""
 
     def __init__(self, extensive: Extensive, nested: bool) -> None:
@@ -98,17 +98,18 @@ class Measured:
         families = tuple(replace(f, inputs=widen(f.inputs, width)) for f in old.families)
         program = replace(old, rows=rows, columns=columns, families=families)
         risks = [condensed_if_it_pays(self._risk(each, width), program) for each in self.branchings]
-        self._problem = Problem.of(program, risks, extensive, scenarios.sense)
+        owners = np.pad(extensive.owners(), (0, width - self._first), constant_values=-1)
+        self._problem = Problem(program, risks, extensive, scenarios.sense, owners=owners)
 
     def problem(self, ball: Ball) -> Problem:
         risks = []
         for risk, branching in zip(self._problem.risks, self.branchings, strict=True):
             own = ball_at(ball, branching, self.extensive.scenarios) if self.is_nested else ball
             risks.append(replace(risk, ball=fitted(own, risk.labels, risk.reference)))
-        return self._problem.with_risks(risks)
+        return self._problem.with_balls(risks)
 
     def fixed_before(self, stage: int, problem: Problem, point: Array) -> Problem:
-        """The earlier stages keep their values, and the rows that hold nothing else are dropped."""
+        """Fix the earlier stages at `point`, and drop the rows that hold nothing else."""
         program, stages = problem.program, self.stages()
         columns, is_fixed = program.columns, (stages >= 0) & (stages < stage)
         start, lower, upper = (
@@ -122,10 +123,10 @@ class Measured:
             upper=np.where(is_kept, program.upper, np.inf),
             columns=Columns(start, lower, upper, columns.integer & ~is_fixed),
         )
-        return Problem.of(fixed, problem.risks, problem.names, problem.sense)
+        return replace(problem, program=fixed)
 
     def open_rows(self, stage: int, problem: Problem) -> Mask:
-        """Those that the variables of this stage and later ones bear on."""
+        """The rows that the variables of this stage and later ones bear on."""
         return rows_holding(problem.program, self.stages() >= stage)
 
     def stages(self) -> Indices:
@@ -141,7 +142,7 @@ class Measured:
         values = problem.sense * selector(columns, width) if columns else self._costs
         mean = sparse.csr_array(np.full((1, values.shape[0]), 1 / values.shape[0])) @ values
         rows = stack([mean, program.rows[1:]], width)
-        return Problem.of(replace(program, rows=rows), risks, problem.names, problem.sense)
+        return replace(problem, program=replace(program, rows=rows), risks=risks)
 
     def costs(self, point: Array) -> Array:
         return np.asarray(self._costs @ point)

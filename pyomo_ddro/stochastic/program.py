@@ -9,8 +9,8 @@ from typing import Any, Self
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.program.tree import ScenarioTree
-from pyomo_ddro.solving.decomposition.choice import require_workers
-from pyomo_ddro.solving.settings import Settings
+from pyomo_ddro.runtime.context import Context
+from pyomo_ddro.solving.options import context_of
 from pyomo_ddro.solving.solve import solve
 from pyomo_ddro.stochastic.creators import create_scenarios
 from pyomo_ddro.stochastic.evaluation import evaluate
@@ -85,8 +85,8 @@ class StochasticProgram:
             **options: The keywords of `pyomo_ddro.solve`, such as `solver`, `gap`, `timelimit`,
                 `workers`, `executor` and `progress`.
         """
-        with _settings(options) as settings:
-            return Session(self._scenarios, nested, settings).solve(ball, settings)
+        with _context(options) as context:
+            return Session(self._scenarios, nested).solve(ball, context)
 
     def evaluate(
         self, decisions: Mapping[str, float], ball: Ball, *, nested: bool = False, **options: Any
@@ -99,8 +99,8 @@ class StochasticProgram:
             InfeasibleError: Names a constraint that the decisions break, or a scenario that they
                 leave with no feasible recourse.
         """
-        with _settings(options) as settings:
-            return evaluate(self._scenarios, decisions, ball, nested, settings)
+        with _context(options) as context:
+            return evaluate(self._scenarios, decisions, ball, nested, context)
 
     def model(self, ball: Ball, *, nested: bool = False) -> Any:
         """The extensive form: a new Pyomo model, whose objective is the Expectation `risk`.
@@ -118,8 +118,7 @@ class StochasticProgram:
         )
 
 
-def _settings(options: dict[str, Any]) -> Settings:
+def _context(options: dict[str, Any]) -> Context:
     inspect.signature(solve).bind(None, **options)  # refuses a keyword that solve() lacks
     options.pop("assume_sound", None)  # a program's Expectations are always used soundly
-    require_workers(options.get("workers"), options.get("executor"))
-    return Settings.of(**{"progress": None} | options)
+    return context_of(**{"progress": None} | options)

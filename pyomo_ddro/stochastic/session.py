@@ -2,52 +2,70 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
+from pyomo_ddro.algorithms.benders import choice
+from pyomo_ddro.algorithms.benders.benders import DECLINED
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.balls.base import Ball
+from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.reductions.extensive import Extensive
-from pyomo_ddro.solving.decomposition import Decomposition, pays
-from pyomo_ddro.solving.routes.decomposed import DECLINED
-from pyomo_ddro.solving.settings import Settings
-from pyomo_ddro.stochastic.decomposed import is_allowed, solve_decomposed
-from pyomo_ddro.stochastic.measures import Measured, require_ball
-from pyomo_ddro.stochastic.recourse import two_stage
-from pyomo_ddro.stochastic.result import ProgramResult
-from pyomo_ddro.stochastic.whole import solve_whole
+from pyomo_ddro.reductions.first_stage import first_stage_problem
+from pyomo_ddro.runtime.context import Context
+from pyomo_ddro.solving.answer import accepted, decide
+from pyomo_ddro.solving.solve import result_of
+from pyomo_ddro.stochastic.extensive_form import solve_extensive
+from pyomo_ddro.stochastic.measures import NAME, ExtensiveProblem, fitted, require_ball
+from pyomo_ddro.stochastic.result import ProgramResult, decisions_by_name, recourse_values
 
 
 class Session:
-    """Use it inside `with settings:`, which frees the decomposition's workers."""
+    """Solves a tree by decomposition where that pays, and otherwise as its extensive form."""
 
-    def __init__(self, scenarios: ScenarioTree, nested: bool, settings: Settings) -> None:
-        self._scenarios, self._settings = scenarios, settings
-        self._nested = nested and scenarios.stage_count > 2
+    def __init__(self, tree: ScenarioTree, nested: bool) -> None:
+        self._tree, self._nested = tree, nested and tree.stage_count > 2
         self._last: Array | None = None
 
-    def solve(self, ball: Ball, settings: Settings) -> ProgramResult:
-        """`settings` are the session's, with the clock of this solve."""
+    def solve(self, ball: Ball, context: Context) -> ProgramResult:
+        """Solve under one ball. The contexts of one session share their cache and resources."""
         require_ball(ball)
-        if (method := self._decomposition) and pays(method.program, [ball]):
-            if result := solve_decomposed(self._scenarios, method, ball, settings):
+        options = context.options
+        if (
+            options.allows_decomposition
+            and not options.best_mean
+            and choice.pays(self._tree, [ball])
+        ):
+            if result := self._decomposed(ball, context):
                 return result
-            settings.memory[DECLINED] = True
-        measured = self._measured
-        result, self._last = solve_whole(
-            measured, measured.problem(ball), ball, settings, self._last
-        )
+            context.cache[DECLINED] = True
+        form = self._extensive
+        result, self._last = solve_extensive(form, form.problem(ball), ball, context, self._last)
         return result
 
-    @cached_property
-    def _decomposition(self) -> Decomposition | None:
-        settings = self._settings
-        program = two_stage(self._scenarios) if is_allowed(settings) else None
-        if program is None or not any(family.template.size for family in program.families):
+    def _decomposed(self, ball: Ball, context: Context) -> ProgramResult | None:
+        """The result by decomposition, or None if it takes the extensive form to tell."""
+        tree, problem = self._tree, self._first_stage
+        assert problem.recourse is not None
+        risk = replace(problem.risks[0], ball=fitted(ball, tree.labels, tree.probabilities))
+        context.progress.restart(tree.sense)
+        verdict = decide(problem.with_balls([risk]), context)
+        if not (verdict.is_optimal or verdict.is_late):
             return None
-        method = Decomposition(program, settings.workers, settings.executor)
-        return settings.cleanup.enter_context(method)
+        result = result_of(accepted(verdict, context))
+        x = verdict.point[problem.recourse.first_stage]
+        return ProgramResult(
+            **vars(replace(result, _is_certified=context.options.certify)),
+            decisions=decisions_by_name(tree, x),
+            _scenarios=tree,
+            _values=partial(recourse_values, tree, x),
+        )
 
     @cached_property
-    def _measured(self) -> Measured:
-        return Measured(Extensive(self._scenarios), self._nested)
+    def _first_stage(self) -> Problem:
+        return first_stage_problem(self._tree, NAME, None)
+
+    @cached_property
+    def _extensive(self) -> ExtensiveProblem:
+        return ExtensiveProblem(Extensive(self._tree), self._nested)

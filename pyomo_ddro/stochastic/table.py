@@ -12,7 +12,7 @@ from pyomo.core.base.param import ParamData
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.stochastic.creators import checked_labels
-from pyomo_ddro.stochastic.shaping import find
+from pyomo_ddro.stochastic.scenario_sets import find
 
 
 class Table(NamedTuple):

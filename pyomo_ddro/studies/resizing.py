@@ -16,10 +16,10 @@ from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.params import is_mutable, nonnegative
 from pyomo_ddro.component.evaluate import node_behind
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.reader import Reading
-from pyomo_ddro.solving.problem import Problem
+from pyomo_ddro.program.risk import Risk
 from pyomo_ddro.solving.reading import read_problem
-from pyomo_ddro.solving.risk import Risk
 from pyomo_ddro.transformation.places import roots
 
 
@@ -92,7 +92,7 @@ class Resizer:
                     self._problem, self.reading = self._read()
                 problem = self._problem
                 risks = list(map(_refreshed, problem.risks))  # others may hold the Param too
-                yield problem.with_risks(risks), risks.index(_chosen(risks, self.definition.owner))
+                yield problem.with_balls(risks), risks.index(_chosen(risks, self.definition.owner))
             finally:
                 self._node.definition = self.definition
 

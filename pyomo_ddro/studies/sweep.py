@@ -19,19 +19,19 @@ from pyomo_ddro.batches.table import Table
 from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.errors import InputError, SolveError
+from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.reader import Reading
+from pyomo_ddro.program.start import starting_state
+from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.progress import progress_bar
 from pyomo_ddro.solving.answer import answer
-from pyomo_ddro.solving.audit import require_faithful
-from pyomo_ddro.solving.decomposition.choice import require_workers
-from pyomo_ddro.solving.problem import Problem
-from pyomo_ddro.solving.settings import Settings
+from pyomo_ddro.solving.options import context_of
 from pyomo_ddro.solving.solve import Result, result_of
-from pyomo_ddro.solving.start import starting_state
 from pyomo_ddro.stochastic.program import StochasticProgram
 from pyomo_ddro.stochastic.session import Session
 from pyomo_ddro.studies.resizing import Resizer, ball_of_radius, checked_radius
 from pyomo_ddro.tolerances import PROMISE
+from pyomo_ddro.verification.audit import require_faithful
 
 Solution = dict[int, float]  # by the variable's id
 
@@ -131,8 +131,7 @@ def sweep(
     given = listed(radii, "radii", "[0, 0.1, 1]")
     if not (isinstance(beta, int | float) and 0 <= beta <= 1):
         raise InputError(f"beta is {beta!r}. Give a level from 0 to 1, such as 0.9.")
-    require_workers(workers, executor)
-    settings = Settings.of(
+    context = context_of(
         solver,
         best_mean=best_mean,
         form=form,
@@ -147,17 +146,17 @@ def sweep(
     if isinstance(model, StochasticProgram):
         if expectation is not None:
             raise InputError("A StochasticProgram has one Expectation. Leave out expectation=.")
-        series: _Series = _program_series(model, given, ball, nested, beta, extract, settings)
+        series: _Series = _program_series(model, given, ball, nested, beta, extract, context)
     elif ball is not None or nested:
         raise InputError(
             "ball= and nested= are for a StochasticProgram. A model's Expectation has its ball; "
             "to try others, give them in the place of the radii."
         )
     else:
-        series = _model_series(model, given, expectation, assume_sound, beta, extract, settings)
+        series = _model_series(model, given, expectation, assume_sound, beta, extract, context)
 
     rows = []
-    with settings, progress_bar(progress, len(given), "radius") as bar:
+    with context, progress_bar(progress, len(given), "radius") as bar:
         for radius in series.radii:
             started = time.perf_counter()
             row = series.solve(radius)
@@ -201,18 +200,18 @@ def _program_series(
     nested: bool,
     beta: float,
     extract: Any,
-    settings: Settings,
+    context: Context,
 ) -> _Series:
     if extract is not None:
         require_function(extract, "extract", "takes the result and returns a mapping")
     radii = [r if isinstance(r, Ball) else checked_radius(r) for r in given]
     balls = {radius: ball_of_radius(radius, ball) for radius in radii}
-    session = Session(program._scenarios, nested, settings)
+    session = Session(program._scenarios, nested)
 
     def solved(radius: float | Ball) -> SweepRow:
         row = _row(radius, balls[radius])
         try:
-            result = session.solve(balls[radius], settings.restarted())
+            result = session.solve(balls[radius], context.restarted())
             values = {} if extract is None else plain_values(extract(result))
         except SolveError as error:
             return replace(row, status=status_of(error), error=explain(error))
@@ -229,9 +228,11 @@ def _model_series(
     assume_sound: bool,
     beta: float,
     extract: Any,
-    settings: Settings,
+    context: Context,
 ) -> _Series:
-    resizer = Resizer(model, expectation, assume_sound, takes_sos=settings.solver is not None)
+    resizer = Resizer(
+        model, expectation, assume_sound, takes_sos=context.options.solver is not None
+    )
     if extract is not None:
         _check_extract(extract, resizer.definition.owner)
     checked = [resizer.checked(radius) for radius in given]
@@ -240,20 +241,19 @@ def _model_series(
 
     def solved(row: SweepRow, problem: Problem, place: int) -> SweepRow:
         try:
-            found = answer(problem, settings.restarted(), _warm(problem, resizer.reading, last))
+            verdict = answer(problem, context.restarted(), _warm(problem, resizer.reading, last))
             if not last:  # the later radii are read the same way
-                require_faithful(resizer.reading, problem, found)
+                require_faithful(resizer.reading, verdict)
         except SolveError as error:
             return replace(row, status=status_of(error), error=explain(error))
-        assert found.state is not None
-        point, variables = found.state.point.tolist(), resizer.reading.variables
+        point, variables = verdict.point.tolist(), resizer.reading.variables
         last.update((id(variable), point[column] + 0) for column, variable in variables.items())
         names.update((id(v), v.name) for v in variables.values() if id(v) not in names)
         if extract is not None:
             with _loaded(variables.values(), last):
                 row = replace(row, values=plain_values(extract(model)))
         decisions = {names[id(v)]: last[id(v)] for v in variables.values()}
-        result = result_of(problem, found)
+        result = result_of(verdict)
         return _filled(row, result, decisions, result.reports[problem.risks[place].name], beta)
 
     def resized(radius: float | Ball) -> SweepRow:

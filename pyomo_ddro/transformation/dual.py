@@ -23,6 +23,8 @@ from pyomo_ddro.component.node import Definition, UndualizedExpectation, naming
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.tolerances import SAME
 
+#: The constraints that the transformation adds to those of the ball.
+SIGN_GUARD = "params_keep_their_sign"
 _FLAT = 1e-6  # of their level: a spread at the start that says nothing of the costs' scale
 _AT_ZERO = 1e-6  # a start this small is a solver's 0, and says nothing of the variable's size
 _FAR_LEVEL = 30  # spreads; a lower level costs a solver few digits, and the dual reads better
@@ -39,6 +41,7 @@ class Dual:
     scale: float
     value: Any = None  # the expression that takes the Expectation's place
     contents: list[Any] | None = None  # of the block, as it was built
+    form: str = "smooth"
 
     def seal(self) -> None:
         self.contents = _contents(self.block)
@@ -92,7 +95,7 @@ def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]
     _, reference = definition.current()
     start = _costs_at(node, _start_value)
     keys, block = _index_keys(definition.labels), pyo.Block(concrete=True)
-    dual = Dual(block, definition, keys, *_shift_and_scale(node, start, reference))
+    dual = Dual(block, definition, keys, *_shift_and_scale(node, start, reference), form=form)
 
     with naming(definition.owner):
         expressions = node.cost_expressions()
@@ -113,7 +116,7 @@ def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]
 
     signed = [condition / _physical_unit([condition]) for condition in conditions]
     signed += filter(is_mutable, definition.reference.params or ())
-    guard(dual.block, "params_keep_their_sign", signed)
+    guard(dual.block, SIGN_GUARD, signed)
     return dual
 
 

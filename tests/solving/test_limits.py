@@ -15,6 +15,7 @@ from small_models import CVAR, minimising, portfolio, values
 import pyomo_ddro as ddro
 from pyomo_ddro import L2Ball, solve
 from pyomo_ddro.runtime import progress
+from pyomo_ddro.runtime.deadline import Deadline
 from pyomo_ddro.runtime.stopping import run_or_kill
 
 SIZES = np.random.default_rng(0).integers(0, 100, (6, 50))
@@ -71,10 +72,10 @@ def test_work_that_ignores_its_deadline_is_killed():
         threading.Event().wait()
 
     reported = []
-    assert run_or_kill(endless, time.monotonic() + 1, reported.append) is None
+    assert run_or_kill(endless, Deadline.after(1), reported.append) is None
     assert not psutil.pid_exists(reported[0])
     with pytest.raises(ZeroDivisionError):
-        run_or_kill(lambda _: 1 / 0, time.monotonic() + 60, None)
+        run_or_kill(lambda _: 1 / 0, Deadline.after(60), None)
 
 
 def test_progress_shows_the_bound_and_the_gap(monkeypatch, capfd):

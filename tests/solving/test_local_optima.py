@@ -9,7 +9,7 @@ from small_models import CVAR, dualize, minimising, portfolio, run
 import pyomo_ddro as ddro
 from pyomo_ddro import DensityRatioBall, KLBall, L2Ball, solve
 from pyomo_ddro.program.translate import Translator
-from pyomo_ddro.solving import curvature
+from pyomo_ddro.solving import refinements
 
 # On [-1, 1]³, each is stationary at 0, and every local minimum has the value -1.
 STATIONARY = {
@@ -48,7 +48,7 @@ def test_a_saddle_among_many_variables():
 
 
 def test_a_true_minimum_needs_no_restart(monkeypatch):
-    monkeypatch.setattr(curvature, "search", None)
+    monkeypatch.setattr(refinements, "search", None)
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(initialize=1), pyo.Var(initialize=3)
     m.line = pyo.Constraint(expr=m.x + m.y == 2)

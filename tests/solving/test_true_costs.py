@@ -7,7 +7,7 @@ import pytest
 from small_models import CVAR, cvar, minimising, minimum, values
 
 from pyomo_ddro import DensityRatioBall, Expectation, KLBall, L2Ball, read_smps, solve, sweep
-from pyomo_ddro.solving import recourse
+from pyomo_ddro.solving import true_costs
 
 DEMAND = np.random.default_rng(0).integers(5, 40, 24).astype(float)
 S = range(len(DEMAND))
@@ -130,7 +130,7 @@ def test_in_a_sweep():
 
 
 def test_a_model_without_recourse_is_solved_once(monkeypatch):
-    monkeypatch.setattr(recourse, "search", None)
+    monkeypatch.setattr(true_costs, "Subproblems", None)
     m = pyo.ConcreteModel()
     m.x = pyo.Var()
     assert solve(minimising(m, [(m.x - 1) ** 2, (m.x + 1) ** 2])).objective == pytest.approx(1)

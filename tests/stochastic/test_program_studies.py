@@ -13,6 +13,7 @@ from pyomo_ddro import (
     plot_radius,
     sweep,
 )
+from pyomo_ddro.algorithms.benders import benders, choice
 from pyomo_ddro.stochastic import session
 
 TABLE = days(9, seed=2)
@@ -47,11 +48,11 @@ def test_a_sweep_takes_balls_or_radii_and_a_kind_of_ball():
 
 
 def test_a_sweep_keeps_one_decomposition(monkeypatch):
-    program, made, original = build(days(30)), [], session.Decomposition
+    program, made, original = build(days(30)), [], benders.Benders
     expected = [row.objective for row in sweep(program, LEVELS, ball=CVAR)]
-    monkeypatch.setattr(session, "pays", lambda *_: True)
+    monkeypatch.setattr(choice, "pays", lambda *_: True)
     monkeypatch.setattr(session, "Extensive", None)
-    monkeypatch.setattr(session, "Decomposition", lambda *args: made.append(1) or original(*args))
+    monkeypatch.setattr(benders, "Benders", lambda *args: made.append(1) or original(*args))
     rows = sweep(program, LEVELS, ball=CVAR)
     assert [row.objective for row in rows] == pytest.approx(expected, rel=2e-6) and made == [1]
 

@@ -17,6 +17,7 @@ from pyomo_ddro import (
     WassersteinBall,
     solve,
 )
+from pyomo_ddro.algorithms.benders import choice
 from pyomo_ddro.batches.fingerprint import row_keys
 from pyomo_ddro.stochastic import session
 
@@ -81,7 +82,7 @@ def test_the_decomposition_agrees_with_the_extensive_form(make, maximize, monkey
     table, sign = days(40, seed=1), -1 if maximize else 1
     program = make(table, maximize=maximize)
     whole = program.solve(CVAR)
-    monkeypatch.setattr(session, "pays", lambda *_: True)
+    monkeypatch.setattr(choice, "pays", lambda *_: True)
     monkeypatch.setattr(session, "Extensive", None)
     result = pickle.loads(pickle.dumps(program.solve(CVAR)))
     assert (

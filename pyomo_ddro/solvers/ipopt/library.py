@@ -17,11 +17,11 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import DDROError, InputError
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program
 from pyomo_ddro.program.templates import SYMBOLICS
 from pyomo_ddro.runtime import blas
-from pyomo_ddro.solvers.base import Outcome
 from pyomo_ddro.solvers.ipopt.evaluation import (
     HESSIAN,
     ITERATION,
@@ -33,21 +33,21 @@ from pyomo_ddro.solvers.ipopt.evaluation import (
 from pyomo_ddro.solvers.ipopt.log import Log
 from pyomo_ddro.solvers.ipopt.options import as_number, as_text, in_ipopts_words
 
-# IPOPT's return codes: Pyomo's termination condition, and the meaning.
+# IPOPT's return codes: the status, and the meaning.
 _ENDINGS = {
-    0: ("optimal", "optimal solution found"),
-    1: ("optimal", "solved to the acceptable level"),
-    2: ("infeasible", "converged to a point of local infeasibility"),
-    3: ("minStepLength", "the search direction became too small"),
-    4: ("unbounded", "the iterates diverged"),
-    -1: ("maxIterations", "reached the iteration limit"),
-    -2: ("solverFailure", "the restoration phase failed"),
-    -3: ("solverFailure", "could not compute a step"),
-    -4: ("maxTimeLimit", "reached the CPU time limit"),
-    -5: ("maxTimeLimit", "reached the time limit"),
-    -11: ("invalidProblem", "the problem is not well defined"),
-    -13: ("solverFailure", "a function or derivative is NaN or infinite; try another start"),
-    -102: ("resourceInterrupt", "ran out of memory"),
+    0: (Status.OPTIMAL, "optimal solution found"),
+    1: (Status.OPTIMAL, "solved to the acceptable level"),
+    2: (Status.LOCALLY_INFEASIBLE, "converged to a point of local infeasibility"),
+    3: (Status.STALLED, "the search direction became too small"),
+    4: (Status.UNBOUNDED, "the iterates diverged"),
+    -1: (Status.ITERATION_LIMIT, "reached the iteration limit"),
+    -2: (Status.FAILED, "the restoration phase failed"),
+    -3: (Status.FAILED, "could not compute a step"),
+    -4: (Status.TIME_LIMIT, "reached the CPU time limit"),
+    -5: (Status.TIME_LIMIT, "reached the time limit"),
+    -11: (Status.FAILED, "the problem is not well defined"),
+    -13: (Status.FAILED, "a function or derivative is NaN or infinite; try another start"),
+    -102: (Status.FAILED, "ran out of memory"),
 }
 _INVALID_OPTION = -12
 
@@ -110,7 +110,7 @@ def run(
     options: Mapping[str, Any],
     tee: bool = False,
     hints: Hints | None = None,
-) -> Outcome:
+) -> Candidate:
     """Solve a program that has at least one variable."""
     variables, constraints, columns = program.variables, program.constraints, program.columns
     row_bounds = program.lower[constraints], program.upper[constraints]
@@ -143,7 +143,7 @@ def run(
             *(*callbacks.sizes, 0, *callbacks.evaluators),
         )
         if not problem:
-            return Outcome("invalidProblem", f"IPOPT: {_ENDINGS[-11][1]}")
+            return Candidate(Status.FAILED, f"IPOPT: {_ENDINGS[-11][1]}")
         stack.callback(library.FreeIpoptProblem, problem)
         _set_options(problem, settings)
         for path, level in log.journals:
@@ -163,10 +163,16 @@ def run(
         )
     multipliers = np.zeros(len(program.lower))
     multipliers[0], multipliers[constraints] = 1, y
-    condition, message = _ENDINGS.get(code, ("internalSolverError", f"ended with code {code}"))
-    on_bounds = z[0][:n], z[1][:n]
-    return Outcome(
-        condition, f"IPOPT: {message}", x[:n], multipliers, on_bounds, callbacks.iterations
+    status, message = _ENDINGS.get(code, (Status.FAILED, f"ended with code {code}"))
+    point = np.nan_to_num(columns.start)
+    point[variables] = x[:n]
+    return Candidate(
+        status,
+        f"IPOPT: {message}",
+        point=point,
+        multipliers=multipliers,
+        bound_multipliers=(z[0][:n], z[1][:n]),
+        iterations=callbacks.iterations,
     )
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ddro.program.candidate import Candidate
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program
-from pyomo_ddro.solvers.base import Outcome
-from pyomo_ddro.solvers.highs import run_highs
+from pyomo_ddro.solvers.base import Request
+from pyomo_ddro.solvers.highs import FINEST, PRECISE, Highs
 from pyomo_ddro.solvers.ipopt.options import in_ipopts_words
 from pyomo_ddro.solvers.ipopt.redundancy import run
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
@@ -20,10 +21,8 @@ from pyomo_ddro.tolerances import SOLVER_TOLERANCE
 ADAPTIVE = {"mu_strategy": "adaptive", "min_refinement_steps": 0, "mumps_permuting_scaling": 0}
 MONOTONE = {"mu_strategy": "monotone"}
 
-_BARRIER_GAP = (
-    1e-8  # what the barrier may add to the objective: a thirtieth of what the check takes
-)
-_LEEWAY = 10  # a run that stalls within this factor of its tolerances still passes the check
+_BARRIER_GAP = 1e-8  # what the barrier may add to the objective: well below OPTIMALITY
+_LEEWAY = 10  # a run that stalls within this factor of its tolerances still passes the verifier
 _STALLED_ITERATIONS = 5  # Newton's method gains that factor in fewer, if it can at all
 _ITERATIONS = 500  # past this, another route is a better use of the time
 
@@ -35,7 +34,7 @@ def barrier_target(program: Program) -> float:
 
 def run_precisely(
     program: Program, derivatives: Derivatives, options: Mapping[str, Any], tee: bool = False
-) -> Outcome:
+) -> Candidate:
     complementarity = barrier_target(program)
     precise = {
         "tol": SOLVER_TOLERANCE,
@@ -50,11 +49,11 @@ def run_precisely(
     return run(program, derivatives, precise | in_ipopts_words(options), tee)
 
 
-def solve_by_each_method(program: Program) -> Iterator[Outcome]:
-    """Outcomes from the likeliest method to the least, for a caller that checks them."""
+def solve_by_each_method(program: Program) -> Iterator[Candidate]:
+    """Solve by the likeliest method, and then by others, for a caller that checks each."""
     program.columns.start[:] = np.nan_to_num(program.columns.start)
     if not program.used_families:
-        yield run_highs(program, {})
+        yield Highs(PRECISE | {"dual_feasibility_tolerance": FINEST}).run(program, Request())
     derivatives = Derivatives(program)
     for options in (ADAPTIVE, MONOTONE):
         yield run_precisely(program, derivatives, options)

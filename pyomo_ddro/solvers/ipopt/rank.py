@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from pyomo_ddro.arrays import Indices, Mask, Sparse
+from pyomo_ddro.program.candidate import Status
 from pyomo_ddro.program.program import scale
+from pyomo_ddro.runtime.deadline import Deadline, TimeLimit
 from pyomo_ddro.runtime.stopping import in_own_thread
+from pyomo_ddro.solvers.highs import BASIC, Highs
 
 # A row of size 1 this near to the others' span is in it. That is far above rounding, and a solver
 # could not meet such a row any better by being given it.
@@ -56,15 +61,12 @@ def _by_reflections(matrix: Sparse) -> Indices:
 
 def _by_a_basis(matrix: Sparse, seconds: float) -> Indices:
     """Solve A x = A r for a random r. Only the slacks of dependent rows can stay in the basis."""
-    import highspy
-
-    highs, (count, width) = highspy.Highs(), matrix.shape
-    highs.silent()
-    highs.setOptionValue("time_limit", max(seconds, 0.0))
-    target, free = matrix @ np.random.default_rng(0).uniform(1, 2, width), np.full(width, np.inf)
-    highs.addVars(width, -free, free)
-    highs.addRows(count, target, target, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-    in_own_thread(highs.run)
-    is_solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    statuses = highs.getBasis().row_status if is_solved else []
-    return np.flatnonzero([status == highspy.HighsBasisStatus.kBasic for status in statuses])
+    highs, free = Highs({}), np.full(matrix.shape[1], np.inf)
+    target = matrix @ np.random.default_rng(0).uniform(1, 2, len(free))
+    rows = matrix.indptr, matrix.indices, matrix.data
+    with suppress(TimeLimit):
+        is_loaded = highs.load(rows, np.zeros(len(free)), (-free, free), (target, target))
+        deadline = Deadline.after(seconds)
+        if is_loaded and in_own_thread(lambda: highs.resolve(deadline)) is Status.OPTIMAL:
+            return np.flatnonzero(np.equal(highs.places()[1], BASIC))
+    return np.empty(0, np.intp)

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddro.arrays import Array, Indices
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program, first_row, scale
-from pyomo_ddro.solvers.base import Outcome
 from pyomo_ddro.solvers.ipopt import library
 from pyomo_ddro.solvers.ipopt.options import in_ipopts_words, number, with_time_spent
 from pyomo_ddro.solvers.ipopt.rank import dependent_rows
@@ -28,7 +28,7 @@ from pyomo_ddro.tolerances import FEASIBILITY
 _SUSPECT_MULTIPLIER = 1e5
 # A redundant equation adds up the errors of those that it follows from; allow for this many.
 _ERROR_GROWTH = 100
-_FAILURES = ("solverFailure", "minStepLength", "infeasible", "maxIterations")
+_FAILURES = (Status.FAILED, Status.STALLED, Status.LOCALLY_INFEASIBLE, Status.ITERATION_LIMIT)
 
 
 def run(
@@ -37,7 +37,7 @@ def run(
     options: Mapping[str, Any],
     tee: bool = False,
     hints: library.Hints | None = None,
-) -> Outcome:
+) -> Candidate:
     """As `library.run`. Linear equations are sifted at once, and the others if IPOPT fails."""
     options, started, iterations = in_ipopts_words(options), time.monotonic(), 0
     equations = program.constraints[(program.lower == program.upper)[program.constraints]]
@@ -48,21 +48,21 @@ def run(
     def seconds_left() -> float:
         return float(with_time_spent(options, started).get("max_wall_time", math.inf))
 
-    def without(rows: Indices) -> Outcome | None:
+    def without(rows: Indices) -> Candidate | None:
         """None if those rows turn out to matter."""
         nonlocal iterations
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[rows], upper[rows] = -np.inf, np.inf
         relaxed = replace(program, lower=lower, upper=upper) if len(rows) else program
-        outcome = library.run(relaxed, derivatives, with_time_spent(options, started), tee, hints)
+        candidate = library.run(relaxed, derivatives, with_time_spent(options, started), tee, hints)
         options["file_append"] = "yes"
-        iterations += outcome.iterations
-        if outcome.x is not None and outcome.multipliers is not None and len(rows):
-            outcome.multipliers[rows] = 0
-            claims = outcome.condition in ("optimal", "unbounded")
-            if claims and not _hold(program, outcome.x, equations, rows):
+        iterations += candidate.iterations
+        if candidate.point is not None and candidate.multipliers is not None and len(rows):
+            candidate.multipliers[rows] = 0
+            claims = candidate.status in (Status.OPTIMAL, Status.UNBOUNDED)
+            if claims and not _hold(program, candidate.point[program.variables], equations, rows):
                 return None
-        return outcome
+        return candidate
 
     has_surplus = len(equations) >= is_free.sum()
     varies = program.columns.lower < program.columns.upper
@@ -71,23 +71,25 @@ def run(
         program.rows[equations], None, varies.astype(float)
     )  # in the kernels' columns too
     dropped = equations[dependent_rows(linear, seconds_left() if has_surplus else None)]
-    outcome = without(dropped) or without(dropped := dropped[:0])
-    assert outcome is not None
+    candidate = without(dropped) or without(dropped := dropped[:0])
+    assert candidate is not None
 
-    if outcome.x is not None and outcome.condition in ("optimal", *_FAILURES):
+    if candidate.point is not None and candidate.status in (Status.OPTIMAL, *_FAILURES):
         with np.errstate(all="ignore"):
-            jacobian = derivatives.jacobian_matrix(program.point(outcome.x))
-        forces = abs(jacobian[equations]).T @ abs(np.asarray(outcome.multipliers)[equations])
+            jacobian = derivatives.jacobian_matrix(
+                program.point(candidate.point[program.variables])
+            )
+        forces = abs(jacobian[equations]).T @ abs(np.asarray(candidate.multipliers)[equations])
         is_suspect = forces.max() > _SUSPECT_MULTIPLIER * max(abs(first_row(jacobian)).max(), 1)
-        is_spent = outcome.iterations >= number(options, "max_iter", math.inf)
-        has_failed = outcome.condition != "optimal"
+        is_spent = candidate.iterations >= number(options, "max_iter", math.inf)
+        has_failed = candidate.status is not Status.OPTIMAL
         if (is_suspect or (has_failed and not is_spent)) and np.isfinite(jacobian.data).all():
             kept = np.setdiff1d(equations, dropped)
             more = kept[dependent_rows(jacobian[kept][:, is_free], seconds_left())]
             second = without(np.union1d(dropped, more)) if len(more) else None
-            if second is not None and second.condition == "optimal":
-                outcome = second
-    return replace(outcome, iterations=iterations)
+            if second is not None and second.status is Status.OPTIMAL:
+                candidate = second
+    return replace(candidate, iterations=iterations)
 
 
 def _hold(program: Program, x: Array, equations: Indices, dropped: Indices) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,26 @@ import pyomo.environ as pyo
 
 from pyomo_ddro.arrays import Array, Sparse
 from pyomo_ddro.errors import SolveError
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.derivatives import Derivatives
-from pyomo_ddro.program.gap import optimality_gap
 from pyomo_ddro.program.program import Program
-from pyomo_ddro.solvers.base import Outcome, Request, Solver
+from pyomo_ddro.solvers.base import Request, Solver
 from pyomo_ddro.solvers.pyomo_solver.dialects import dialect_of, name_of, own_options
 from pyomo_ddro.solvers.pyomo_solver.writing import as_pyomo
-from pyomo_ddro.tolerances import SOLVER_TOLERANCE
+from pyomo_ddro.tolerances import NO_LIMIT, SOLVER_TOLERANCE
 
-_OPTIMAL = ("optimal", "locallyOptimal", "globallyOptimal")
-_NO_POINT = ("infeasible", "unbounded", "infeasibleOrUnbounded")
+_STATUSES = dict.fromkeys(("optimal", "locallyOptimal", "globallyOptimal"), Status.OPTIMAL) | {
+    "infeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+    "infeasibleOrUnbounded": Status.UNBOUNDED,
+    "maxTimeLimit": Status.TIME_LIMIT,
+    "maxIterations": Status.ITERATION_LIMIT,
+    "minStepLength": Status.STALLED,
+}
+_NO_POINT = (Status.INFEASIBLE, Status.UNBOUNDED)
 # A solver's clock starts once Pyomo has passed it the model, which takes about this many times
 # as long as writing that model did.
 _HANDOVER = 3
-_NO_BOUND = 1e19  # solvers write infinity as 1e20 or more
 
 
 class PyomoSolver(Solver):
@@ -38,7 +45,7 @@ class PyomoSolver(Solver):
     ) -> None:
         dialect = self._dialect = dialect_of(solver)
         self._options = {**dialect.precise, **own_options(solver), **options}
-        self._solver, self._sos, self._has_integers = solver, sos, has_integers
+        self._solver, self._sos = solver, sos
         self.name, self.is_global = name_of(solver), dialect.is_global
         prefers_cones = has_integers or dialect.prefers_cones
         self.forms = ("linear", "conic", "smooth") if prefers_cones else ("linear", "smooth")
@@ -51,34 +58,47 @@ class PyomoSolver(Solver):
         """Pyomo itself stops an executable."""
         return self._dialect.can_fork and not hasattr(self._solver, "executable")
 
-    def run(self, program: Program, derivatives: Derivatives, request: Request) -> Outcome:
+    def run(self, program: Program, request: Request) -> Candidate:
+        has_integers = bool(self._sos or program.columns.integer[program.variables].any())
         started = time.monotonic()
         offset = 0.0 if request.gap is None else request.offset
         model = as_pyomo(program, self._sos, offset)
-        if self._dialect.gives_duals and not self._has_integers:
+        if self._dialect.gives_duals and not has_integers:
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        arguments = {"options": self._options_for(request), "tee": request.tee}
+        arguments = {"options": self._options_for(request, has_integers), "tee": request.tee}
         if (left := request.seconds_left()) is not None:
             arguments["timelimit"] = max(left - _HANDOVER * (time.monotonic() - started), left / 2)
         try:
             with _unchanged(self._solver):
                 results = self._solver.solve(model, load_solutions=False, **arguments)
             condition = str(results.solver.termination_condition)
-            x = None if condition in _NO_POINT else _point(model, results, program)
+            status = _STATUSES.get(condition, Status.FAILED)
+            point = None if status in _NO_POINT else _point(model, results, program)
         except Exception as error:  # pyscipopt raises a bare Exception
             raise SolveError(
                 f"Solver '{self.name}' could not take the model: {error}\nChoose another with "
                 "solver=, or another form with form=."
             ) from error
-        condition = "optimal" if condition in _OPTIMAL else condition
-        multipliers = None if x is None else _multipliers(model, program, derivatives, x)
-        bound = None if multipliers is not None or condition in _NO_POINT else _bound(results)
-        bound = None if bound is None else bound - offset
-        return Outcome(condition, f"{self.name}: {condition}", x, multipliers, bound=bound)
+        candidate = Candidate(status, f"{self.name}: {condition}", is_global=self.is_global)
+        if status is Status.INFEASIBLE and self.is_global:
+            return replace(candidate, bound=np.inf)
+        if status in _NO_POINT:
+            return replace(
+                candidate, status=Status.LOCALLY_INFEASIBLE if status.is_infeasible else status
+            )
+        if point is not None and (multipliers := _multipliers(model, program, point)) is not None:
+            return replace(candidate, point=point, multipliers=multipliers)
+        if (bound := _bound(results)) is not None:
+            return replace(candidate, point=point, bound=bound - offset, is_global=True)
+        if point is None or status is not Status.OPTIMAL:
+            return replace(candidate, point=point)
+        # With no certificate, the solver's word is taken for a bound near the point.
+        bound = pyo.value(model.objective) - offset
+        return replace(candidate, point=point, bound=bound, is_global=False)
 
-    def _options_for(self, request: Request) -> dict[str, Any]:
+    def _options_for(self, request: Request, has_integers: bool) -> dict[str, Any]:
         spellings = self._dialect.gap_options
-        if not spellings or (request.gap is None and not self._has_integers):
+        if not spellings or (request.gap is None and not has_integers):
             return dict(self._options)
         options = {name: value for name, value in self._options.items() if name not in spellings}
         return options | {spellings[0]: SOLVER_TOLERANCE if request.gap is None else request.gap}
@@ -107,22 +127,32 @@ def _point(model: Any, results: Any, program: Program) -> Array | None:
         return None
     results.solver.status = pyo.SolverStatus.ok  # or Pyomo warns of a limit that the check judges
     model.solutions.load_from(results)
-    return np.array([model.x[j].value for j in program.variables.tolist()], dtype=float)
+    point = program.columns.start.copy()
+    point[program.variables] = [model.x[j].value for j in program.variables.tolist()]
+    return point
 
 
 def _bound(results: Any) -> float | None:
     bound = results.problem.lower_bound
-    return float(bound) if isinstance(bound, int | float) and abs(bound) < _NO_BOUND else None
+    return float(bound) if isinstance(bound, int | float) and abs(bound) < NO_LIMIT else None
 
 
-def _multipliers(model: Any, program: Program, derivatives: Derivatives, x: Array) -> Array | None:
+def _multipliers(model: Any, program: Program, point: Array) -> Array | None:
+    """The rows' multipliers, with the sign that fits the point: solvers differ in theirs."""
     if not (duals := getattr(model, "dual", None)):
         return None
-    prices = np.zeros(len(program.lower))
-    prices[list(model.rows)] = [duals.get(row, 0) for row in model.rows.values()]
-    objective = np.eye(1, len(prices)).ravel()
-    # Solvers differ in the sign of their duals.
-    return min(
-        (objective - prices, objective + prices),
-        key=lambda y: optimality_gap(program, derivatives, x, y),
-    )
+    given = np.zeros(len(program.lower))
+    given[list(model.rows)] = [duals.get(row, 0) for row in model.rows.values()]
+    x, columns = point[program.variables], program.columns
+    point = program.point(x)
+    jacobian, values = Derivatives(program).jacobian_matrix(point), program.rows @ point
+    rooms = np.abs([x - columns.lower[program.variables], columns.upper[program.variables] - x])
+    slacks = np.abs([program.upper - values, values - program.lower])
+
+    def misfit(multipliers: Array) -> float:
+        reduced = multipliers @ jacobian
+        on_rows = abs(multipliers) @ np.where(multipliers > 0, *slacks).clip(max=1)
+        return float(on_rows + abs(reduced) @ np.where(reduced > 0, *rooms).clip(max=1))
+
+    objective = np.eye(1, len(given))[0]
+    return min((objective - given, objective + given), key=misfit)

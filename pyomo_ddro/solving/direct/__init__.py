@@ -1,1 +1,1 @@
-"""What ddro.ipopt does: IPOPT on the model as written, and then the check of `solve`."""
+"""What ddro.ipopt does: IPOPT on the model as written, and then the verifier."""

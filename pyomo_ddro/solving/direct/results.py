@@ -16,20 +16,22 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, TerminationCondit
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import complete
 from pyomo_ddro.program.reader import Reading, active_objective
-from pyomo_ddro.solvers.base import Outcome
 from pyomo_ddro.solvers.ipopt.library import Hints
 
-# The conditions under which a point is returned.
-_SOLUTION_STATUS = {
-    "optimal": SolutionStatus.optimal,
-    "infeasible": SolutionStatus.infeasible,
-    "unbounded": SolutionStatus.unbounded,
-    "maxIterations": SolutionStatus.stoppedByLimit,
-    "maxTimeLimit": SolutionStatus.stoppedByLimit,
-    "minStepLength": SolutionStatus.stoppedByLimit,
-    "other": SolutionStatus.other,
+# For each status, Pyomo's termination condition and the status of the point, if one is returned.
+_ENDINGS = {
+    Status.OPTIMAL: ("optimal", SolutionStatus.optimal),
+    Status.FEASIBLE: ("other", SolutionStatus.other),
+    Status.INFEASIBLE: ("infeasible", SolutionStatus.infeasible),
+    Status.LOCALLY_INFEASIBLE: ("infeasible", SolutionStatus.infeasible),
+    Status.UNBOUNDED: ("unbounded", SolutionStatus.unbounded),
+    Status.ITERATION_LIMIT: ("maxIterations", SolutionStatus.stoppedByLimit),
+    Status.TIME_LIMIT: ("maxTimeLimit", SolutionStatus.stoppedByLimit),
+    Status.STALLED: ("minStepLength", SolutionStatus.stoppedByLimit),
+    Status.FAILED: ("solverFailure", None),
 }
 
 
@@ -69,44 +71,45 @@ def hints_from_suffixes(model: Any, reading: Reading, options: Mapping[str, Any]
 
 
 def results_of(
-    model: Any, reading: Reading | None, outcome: Outcome, seconds: float
+    model: Any, reading: Reading | None, candidate: Candidate, seconds: float
 ) -> SolverResults:
-    """There is no `reading` of a model that was seen to be infeasible while it was read."""
-    results, condition = SolverResults(), TerminationCondition(outcome.condition)
+    """Pyomo's results. A model that was seen to be infeasible as it was read has no `reading`."""
+    name, point_status = _ENDINGS[candidate.status]
+    results, condition = SolverResults(), TerminationCondition(name)
     results.solver.name = "ddro.ipopt"
     results.solver.termination_condition = condition
     results.solver.status = TerminationCondition.to_solver_status(condition)
-    results.solver.message = outcome.message
-    results.solver.iterations = outcome.iterations
+    results.solver.message = candidate.message
+    results.solver.iterations = candidate.iterations
     results.solver.time = seconds
     results.problem.name = model.name
-    if outcome.condition in _SOLUTION_STATUS and outcome.condition != "optimal":
+    if point_status is not None and candidate.status is not Status.OPTIMAL:
         results.solver.status = pyo.SolverStatus.warning
     if reading is not None:
         results.problem.sense = pyo.minimize if reading.sense > 0 else pyo.maximize
         results.problem.number_of_variables = len(reading.program.variables)
         results.problem.number_of_constraints = len(reading.program.constraints)
-        if outcome.condition in _SOLUTION_STATUS and outcome.x is not None:
-            _attach_solution(results, reading, outcome)
+        if point_status is not None and candidate.point is not None:
+            _attach_solution(results, reading, candidate)
     return results
 
 
-def _attach_solution(results: SolverResults, reading: Reading, outcome: Outcome) -> None:
-    assert outcome.x is not None and outcome.multipliers is not None
+def _attach_solution(results: SolverResults, reading: Reading, candidate: Candidate) -> None:
+    assert candidate.point is not None and candidate.multipliers is not None
     program, sense = reading.program, reading.sense
     symbols, solution = SymbolMap(), Solution()
-    solution.status = _SOLUTION_STATUS[outcome.condition]
+    solution.status = _ENDINGS[candidate.status][1]
     solution._cuid = False  # entries are named by the symbol map
     columns = program.columns
     point = np.clip(np.nan_to_num(columns.start), columns.lower, columns.upper)
-    point[program.variables] = outcome.x
+    point[program.variables] = candidate.point[program.variables]
     with np.errstate(all="ignore"):
         values = complete(
             np.where(columns.integer, point.round(), point), program.families
         ).tolist()
     on_bounds = np.zeros((2, len(point)))
-    if outcome.bound_multipliers is not None:
-        on_bounds[:, program.variables] = outcome.bound_multipliers
+    if candidate.bound_multipliers is not None:
+        on_bounds[:, program.variables] = candidate.bound_multipliers
     lower, upper = (on_bounds * [[sense], [-sense]]).tolist()
     for column, variable in reading.variables.items():
         symbols.addSymbol(variable, f"v{column}")
@@ -115,7 +118,7 @@ def _attach_solution(results: SolverResults, reading: Reading, outcome: Outcome)
             "ipopt_zL_out": lower[column],
             "ipopt_zU_out": upper[column],
         }
-    duals = (-sense * outcome.multipliers).tolist()
+    duals = (-sense * candidate.multipliers).tolist()
     for row, constraint in enumerate(reading.constraints, start=1):
         symbols.addSymbol(constraint, f"c{row}")
         solution.constraint[f"c{row}"] = {"Dual": duals[row]}

@@ -6,32 +6,35 @@ import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyomo.opt import SolverResults
 
 from pyomo_ddro.errors import InfeasibleError, InputError, SolveError, UnboundedError
+from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.program import Program
 from pyomo_ddro.program.reader import Reading, read_model
-from pyomo_ddro.solvers.base import Outcome, Request
+from pyomo_ddro.runtime.context import Context, IterationLimit, Iterations
+from pyomo_ddro.runtime.deadline import Deadline
+from pyomo_ddro.solvers.base import Request
 from pyomo_ddro.solvers.ipopt.defaults import with_defaults
 from pyomo_ddro.solvers.ipopt.evaluation import Halted
 from pyomo_ddro.solvers.ipopt.library import Hints, one_blas_thread
 from pyomo_ddro.solvers.ipopt.options import number, positive_number, with_option_file
 from pyomo_ddro.solvers.ipopt.redundancy import run
 from pyomo_ddro.solvers.ipopt.solver import Ipopt
-from pyomo_ddro.solving.answer import answer
-from pyomo_ddro.solving.attempt import Attempt
-from pyomo_ddro.solving.curvature import local_optimum
+from pyomo_ddro.solving.answer import accepted, answer
 from pyomo_ddro.solving.direct.results import hints_from_suffixes, results_of, wants_multipliers
-from pyomo_ddro.solving.direct.twin import Twin
-from pyomo_ddro.solving.settings import Settings
-from pyomo_ddro.tolerances import FEASIBILITY
+from pyomo_ddro.solving.direct.written import WrittenModel
+from pyomo_ddro.solving.options import context_of
+from pyomo_ddro.solving.refinements import local_optimum
+from pyomo_ddro.verification.audit import require_faithful
+from pyomo_ddro.verification.verifier import Verdict, verify
 
-_IPOPTS_TOLERANCE = 1e-8  # its default. The check gives way to a user who asks for less than this
+_IPOPTS_TOLERANCE = 1e-8  # its default. The verifier gives way to a user who asks for less
 _TOLERANCES = ("tol", "compl_inf_tol", "mu_target", "acceptable_tol", "bound_relax_factor")
 _TIME_LIMITS = ("max_wall_time", "max_cpu_time")
 # These speak of the model as written, and a retry solves another.
@@ -43,77 +46,45 @@ _DUAL_ITERATIONS, _DUAL_TIME_SHARE = 200, 0.3
 _NAMES_SHOWN = 5
 
 
-class _OutOfIterations(Exception):
-    """No SolveError, which the search would take for one more failure."""
-
-
-@dataclass
-class _Tally:
-    limit: float
-    iterations: int = 0
-
-
 class _AsWritten(Ipopt):
-    def __init__(self, options: Mapping[str, Any], hints: Hints) -> None:
-        super().__init__(options)
+    """IPOPT with no options of ours for a scaled program, and with the user's Suffixes."""
+
+    def __init__(self, options: Mapping[str, Any], iterations: Iterations, hints: Hints) -> None:
+        super().__init__(options, iterations)
         self._hints = hints
 
-    def run(self, program: Program, derivatives: Derivatives, request: Request) -> Outcome:
-        left = request.seconds_left()
-        limit = {} if left is None else {"max_wall_time": left}
-        return run(program, derivatives, {**self._options, **limit}, request.tee, self._hints)
-
-
-class _CountedIpopt(Ipopt):
-    def __init__(self, options: Mapping[str, Any], tally: _Tally) -> None:
-        super().__init__(options)
-        self._tally = tally
-
-    def run_on_time(self, program: Program, derivatives: Derivatives, request: Request) -> Outcome:
-        tally = self._tally
-        if tally.iterations >= tally.limit:
-            raise _OutOfIterations
-        if tally.limit < math.inf:
-            self._options = {**self._options, "max_iter": int(tally.limit) - tally.iterations}
-        outcome = super().run_on_time(program, derivatives, request)
-        tally.iterations += outcome.iterations
-        return outcome
-
-
-@dataclass(frozen=True)
-class _CountingSettings(Settings):
-    """The iterations of all runs add up, and max_iter limits their sum."""
-
-    tally: _Tally = field(default_factory=lambda: _Tally(math.inf))
-
-    def ipopt(self, tuning: Mapping[str, Any]) -> Ipopt:
-        return _CountedIpopt({**tuning, **self.options}, self.tally)
+    def run(self, program: Program, request: Request) -> Candidate:
+        derivatives, left = Derivatives(program), request.seconds_left()
+        options = with_defaults(program, derivatives, self._options)
+        options |= {} if left is None else {"max_wall_time": left}
+        return run(program, derivatives, options, request.tee, self._hints)
 
 
 def solve_directly(
     model: Any, options: Mapping[str, Any], timelimit: float | None, tee: bool
 ) -> SolverResults:
+    """Solve a model as `SolverFactory("ddro.ipopt")` does, and return Pyomo's results."""
     started, options = time.monotonic(), with_option_file(options)
     limits = [positive_number(options, name) for name in _TIME_LIMITS if name in options]
     retries = {name: value for name, value in options.items() if name not in _FIRST_RUN_ONLY}
-    settings = _CountingSettings.of(
+    context = context_of(
         "ddro.ipopt",
         options=retries | {"file_append": "yes"},
         timelimit=min(limits if timelimit is None else [*limits, timelimit], default=None),
         tee=tee,
-        tally=_Tally(number(options, "max_iter", math.inf)),
     )
+    context.iterations.limit = number(options, "max_iter", math.inf)
     reading = None
     try:
         reading = read_model(model)
         _refuse_integers(reading)
         _require_consistent(reading)
         with one_blas_thread():
-            outcome = _Solve(Twin(model, reading), options, settings).outcome()
+            candidate = _Solve(WrittenModel(model, reading), options, context).result()
     except InfeasibleError as error:
-        outcome = Outcome("infeasible", str(error))
-    outcome = replace(outcome, iterations=settings.tally.iterations)
-    return results_of(model, reading, outcome, time.monotonic() - started)
+        candidate = Candidate(Status.INFEASIBLE, str(error))
+    candidate = replace(candidate, iterations=context.iterations.spent)
+    return results_of(model, reading, candidate, time.monotonic() - started)
 
 
 def _refuse_integers(reading: Reading) -> None:
@@ -137,96 +108,110 @@ def _require_consistent(reading: Reading) -> None:
 
 
 class _Solve:
-    def __init__(self, twin: Twin, options: dict[str, Any], settings: _CountingSettings) -> None:
-        self._twin, self._options = twin, options
-        program = twin.written.program
+    """The runs of one call."""
+
+    def __init__(self, model: WrittenModel, options: dict[str, Any], context: Context) -> None:
+        self._model, self._options = model, options
+        program = model.written.program
         loosest = max(number(options, name, 0) for name in _TOLERANCES)
         # IPOPT may leave each variable and each row as far off as its tolerance.
         count = len(program.variables) + len(program.constraints)
         self._leeway = count * loosest if loosest > _IPOPTS_TOLERANCE else 0.0
-        self._settings = replace(settings, gap=self._leeway or None)
+        self._context = replace(context, options=replace(context.options, gap=self._leeway or None))
 
-    def outcome(self) -> Outcome:
-        program, settings = self._twin.written.program, self._settings
+    def result(self) -> Candidate:
+        """A solution of the model as written, whose status has been verified if it is a verdict."""
+        program = self._model.written.program
         if not len(program.variables):
-            return Outcome(
-                "optimal", "nothing to choose", np.empty(0), np.zeros(len(program.lower))
-            )
-        is_brief = bool(self._twin.problem.risks) and "max_iter" not in self._options
+            point, multipliers = np.nan_to_num(program.columns.start), np.zeros(len(program.lower))
+            return Candidate(Status.OPTIMAL, "nothing to choose", "IPOPT", point, multipliers)
+        is_brief = bool(self._model.problem.risks) and "max_iter" not in self._options
         first = self._as_written(is_brief)
         if number(self._options, "obj_scaling_factor", 1) < 0:  # the user has turned the sense
             return first
-        outcome = self._improved(first, may_start_over=True)
-        was_cut = is_brief and first.condition in ("maxIterations", "maxTimeLimit")
-        if was_cut and outcome is first and time.monotonic() < settings.deadline:
+        best = self._improved(first, may_start_over=True)
+        was_cut = is_brief and first.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+        if was_cut and best is first and not self._context.deadline.has_passed:
             return self._improved(self._as_written(is_brief=False), may_start_over=False)
-        return outcome
+        return best
 
-    def _as_written(self, is_brief: bool) -> Outcome:
-        written, settings = self._twin.written, self._settings
-        columns = written.program.columns
+    def _as_written(self, is_brief: bool) -> Candidate:
+        written, context, options = self._model.written, self._context, dict(self._options)
+        columns, deadline = written.program.columns, context.deadline
         start = np.clip(np.nan_to_num(columns.start), columns.lower, columns.upper)
-        program = replace(written.program, columns=replace(columns, start=start))
-        derivatives = Derivatives(program)
-        options = with_defaults(program, derivatives, self._options)
-        deadline, now = settings.deadline, time.monotonic()
         if is_brief:
             options["max_iter"] = _DUAL_ITERATIONS
-            deadline = now + _DUAL_TIME_SHARE * (deadline - now)
-        if settings.tally.iterations:
+            deadline = Deadline.after(_DUAL_TIME_SHARE * deadline.seconds_left)
+        if context.iterations.spent:
             options["file_append"] = "yes"
-        solver = _AsWritten(options, hints_from_suffixes(self._twin.model, written, options))
+        hints = hints_from_suffixes(self._model.model, written, options)
+        solver, request = (
+            _AsWritten(options, context.iterations, hints),
+            Request(context.options.tee, deadline),
+        )
         try:
-            outcome = solver.run_on_time(program, derivatives, Request(settings.tee, deadline))
+            return solver.solve(written.program.with_columns(start=start), request)
         except Halted as halt:
             raise SolveError(
                 f"IPOPT tried a point at which {written.row_name(halt.row)} or its derivative is "
                 "undefined, and halt_on_ampl_error is set. Bound the variables, or start elsewhere."
             ) from None
-        settings.tally.iterations += outcome.iterations
-        return outcome
 
-    def _improved(self, first: Outcome, may_start_over: bool) -> Outcome:
-        """`first` if it passes the check or fails openly, unless something better is found."""
-        twin, tally = self._twin, self._settings.tally
-        found = twin.judged(first, self._settings) if first.condition == "optimal" else None
-        if found is None and not (may_start_over and tally.iterations < tally.limit):
-            return first
+    def _improved(self, first: Candidate, may_start_over: bool) -> Candidate:
+        """The first run if it is verified or fails openly, unless something better is found."""
+        model, iterations, verdict = self._model, self._context.iterations, None
+        if first.status is Status.OPTIMAL:
+            verdict = verify(model.problem, model.as_exact(first), self._leeway, self._leeway)
+        elif not (may_start_over and iterations.spent < iterations.limit):
+            return _unconfirmed(first, "")
         try:
-            best = self._best(found)
-            twin.require_faithful(best, self._leeway)
-            if best is found:
-                return twin.tightened(best)
-            return twin.outcome(best, wants_multipliers(twin.model))
-        except _OutOfIterations:
-            return replace(first, condition="maxIterations", message="IPOPT: out of iterations")
+            best = self._best(verdict)
+            if not self._leeway:  # the audit holds the constraints to our tolerance
+                require_faithful(model.exact, best)
+            return model.as_written(
+                best, first if best is verdict else None, wants_multipliers(model.model)
+            )
+        except IterationLimit:
+            return replace(first, status=Status.ITERATION_LIMIT, message="IPOPT: out of iterations")
         except (SolveError, InputError) as error:
-            return self._failure(first, error)
+            if self._context.deadline.has_passed:
+                return replace(
+                    first, status=Status.TIME_LIMIT, message="IPOPT: reached the time limit"
+                )
+            for kind, status in (
+                (InfeasibleError, Status.INFEASIBLE),
+                (UnboundedError, Status.UNBOUNDED),
+            ):
+                if isinstance(error, kind):
+                    return replace(first, status=status, message=str(error))
+            return _unconfirmed(first, str(error))
 
-    def _best(self, found: Attempt | None) -> Attempt:
-        problem, settings = self._twin.problem, self._settings
-        if found is None or found.state is None or found.yardstick is None:
-            return answer(problem, settings)
-        verdict = found.verdict
-        is_feasible = verdict.violation <= FEASIBILITY + self._leeway
-        if is_feasible and not problem.program.rows[[0]].indices.any():  # the objective is constant
-            return found
-        if not (is_feasible and verdict.error <= verdict.allowed):
-            return answer(problem, settings, found.state.point)
+    def _best(self, verdict: Verdict | None) -> Verdict:
+        problem, context = self._model.problem, self._context
+        if verdict is None or verdict.state is None:
+            return answer(problem, context)
+        if not verdict.is_optimal:
+            return answer(problem, context, verdict.point)
         # A large constant, or an optimum of 0 with equal costs, lets a rough point pass.
-        is_at_floor = bool(problem.risks) and verdict.allowed == found.yardstick.floor
-        if (is_at_floor or not found.is_sharp) and not self._leeway:
-            with suppress(SolveError, _OutOfIterations):
-                return answer(problem, settings, found.state.point)
-        return local_optimum(problem, found, settings)
+        is_at_zero = (
+            bool(problem.risks) and verdict.accuracy.furthest is not None and verdict.error > 0
+        )
+        if (is_at_zero or not verdict.is_sharp) and not self._leeway:
+            with suppress(SolveError, IterationLimit):
+                return answer(problem, context, verdict.point)
+        return accepted(local_optimum(verdict, context), context)
 
-    def _failure(self, first: Outcome, error: Exception) -> Outcome:
-        if time.monotonic() >= self._settings.deadline:
-            return replace(first, condition="maxTimeLimit", message="IPOPT: reached the time limit")
-        for kind, condition in ((InfeasibleError, "infeasible"), (UnboundedError, "unbounded")):
-            if isinstance(error, kind):
-                return replace(first, condition=condition, message=str(error))
-        if first.condition != "optimal":
-            return first
-        message = f"IPOPT stopped at a point that could not be confirmed as optimal. {error}"
-        return replace(first, condition="other", message=message)
+
+def _unconfirmed(run: Candidate, reason: str) -> Candidate:
+    """A run that claims no more than that it stopped, if the verifier could not confirm its claim."""
+    claims = {
+        Status.OPTIMAL: "optimal",
+        Status.LOCALLY_INFEASIBLE: "infeasible",
+        Status.UNBOUNDED: "unbounded",
+    }
+    if run.status not in claims:
+        return run
+    message = (
+        f"IPOPT stopped at a point that could not be confirmed as {claims[run.status]}. {reason}"
+    )
+    return replace(run, status=Status.FEASIBLE, message=message)

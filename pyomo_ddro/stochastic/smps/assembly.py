@@ -12,8 +12,7 @@ from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.matrices import with_entries
 from pyomo_ddro.program.program import Columns, Program
-from pyomo_ddro.program.tree import OWN, ScenarioSet, ScenarioTree, numbered
-from pyomo_ddro.program.two_stage import Varying
+from pyomo_ddro.program.tree import OWN, ScenarioSet, ScenarioTree, Varying, numbered
 from pyomo_ddro.stochastic.smps.core import Core, Entry, read_core
 from pyomo_ddro.stochastic.smps.factors import Factor
 from pyomo_ddro.stochastic.smps.files import find_files

@@ -1,0 +1,1 @@
+"""The algorithms. Each yields candidates, and is sent the verifier's verdict on each."""

@@ -1,0 +1,1 @@
+"""Benders decomposition of two-stage linear programs, stabilised by a level method."""

@@ -1,0 +1,102 @@
+"""The cuts of the master problem, and what each was made from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ddro.arrays import Array, Indices, Mask
+
+# Cuts kept for each first-stage variable, and at least. A vertex needs one for each.
+_CUTS_PER_VARIABLE, _FEWEST_CUTS = 8, 200
+# Each cut holds its distributions, for the saddle point. With very many scenarios fewer are kept.
+_MOST_BYTES = 300e6
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A long vector without its zeros, if they are most of it."""
+
+    where: Indices | slice
+    values: Array
+
+    @classmethod
+    def of(cls, vector: Array) -> Weights:
+        if 2 * np.count_nonzero(vector) > len(vector):
+            return cls(slice(None), vector)
+        where = np.flatnonzero(vector)
+        return cls(where, vector[where])
+
+
+@dataclass(eq=False)
+class Cut:
+    """`subgradient @ x + intercept` lies below one of the functions, or below a scenario's violation."""
+
+    subgradient: Array
+    intercept: float
+    function: int | None  # None for a feasibility cut
+    distributions: Sequence[Weights] = ()
+    #: The scenarios' cuts that it sums, by number, if multipliers are wanted.
+    sources: Weights | None = None
+    #: For a feasibility cut, the scenario, and its rows' multipliers if they are wanted.
+    ray: tuple[int, Array | None] | None = None
+    is_basic: bool = True  # in the last master LP
+
+
+class Cuts:
+    """The master problem's cuts. Those below the objective bound it. All others must be at most 0."""
+
+    def __init__(self, width: int, scenarios: int) -> None:
+        affordable = max(int(_MOST_BYTES / (8 * scenarios)), 3 * (width + 1))
+        self.room = min(max(_CUTS_PER_VARIABLE * width, _FEWEST_CUTS), affordable)
+        self.items: list[Cut] = []
+        self._rows = np.empty((self.room, width + 1))
+        self._is_objective = np.empty(self.room, dtype=bool)
+        self._used = np.empty(self.room, np.intp)
+        self._clock = 0
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @property
+    def subgradients(self) -> Array:
+        return self._rows[: len(self), :-1]
+
+    @property
+    def intercepts(self) -> Array:
+        return self._rows[: len(self), -1]
+
+    @property
+    def is_objective(self) -> Mask:
+        return self._is_objective[: len(self)]
+
+    @property
+    def was_active(self) -> Mask:
+        """Which cuts the last `use` named."""
+        return self._used[: len(self)] == self._clock
+
+    def add(self, cut: Cut) -> None:
+        count = len(self)
+        if count == len(self._rows):
+            self._rows = np.vstack([self._rows, self._rows])
+            self._is_objective, self._used = np.tile(self._is_objective, 2), np.tile(self._used, 2)
+        self._rows[count, :-1], self._rows[count, -1] = cut.subgradient, cut.intercept
+        self._is_objective[count], self._used[count] = cut.function == 0, self._clock - 1
+        self.items.append(cut)
+
+    def use(self, numbers: Indices) -> None:
+        self._clock += 1
+        self._used[numbers] = self._clock
+
+    def prune(self) -> None:
+        """Once the room is full, drop the quarter that has lain unused for longest."""
+        if len(self) < self.room:
+            return
+        is_needed = np.array([not cut.is_basic for cut in self.items])
+        order = np.lexsort((-self._used[: len(self)], ~is_needed))
+        kept = np.sort(order[: max(3 * self.room // 4, is_needed.sum())])
+        self.items = [self.items[number] for number in kept]
+        for array in (self._rows, self._is_objective, self._used):
+            array[: len(kept)] = array[kept]

@@ -1,0 +1,55 @@
+"""First-stage integers: a MILP over the cuts proposes them, and the level method does the rest."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ddro.algorithms.benders.level import LevelMethod
+from pyomo_ddro.algorithms.benders.master import Undecided
+from pyomo_ddro.arrays import Array
+
+# The relaxation only gathers cuts, so it is solved to this many allowed gaps: about 1e-3.
+_RELAXED_SLACK = 3000.0
+# The shares of the allowed gap that go to the MILP and to the continuous variables.
+_MILP_SHARE, _CONTINUOUS_SHARE = 0.25, 0.5
+# While the gap is wide, the MILP is solved only to this part of it.
+_LOOSE = 0.1
+
+
+def search_integers(method: LevelMethod, start: Array) -> None:
+    """Close the gap of `method`."""
+    first = method.first
+    relaxed, _ = method.descend((first.lower, first.upper), start, _RELAXED_SLACK)
+    reference = relaxed or method.best
+    if reference is None:
+        return
+    method.cuts.room = np.iinfo(np.intp).max  # any cut may be what excludes some integers
+    tried: set[bytes] = set()
+    while (best := method.best) is None or best.objective - method.bound > best.allowed:
+        reference, before = best or reference, method.bound
+        gap = abs(reference.objective - method.bound)
+        gap = gap if best is not None and math.isfinite(gap) else _RELAXED_SLACK * reference.allowed
+        bound, points = method.master.integer_points(
+            reference.objective,
+            method.unit(reference, gap),
+            max(_MILP_SHARE * reference.allowed, _LOOSE * gap),
+            method.bound,
+            reference.x,
+        )
+        if not points:
+            return
+        method.raise_bound(bound)
+        count = len(tried)
+        for x in points:
+            key = (x[first.integer] + 0.0).tobytes()  # adding 0.0 turns -0.0 into 0.0
+            if key not in tried:
+                tried.add(key)
+                box = (
+                    np.where(first.integer, x, first.lower),
+                    np.where(first.integer, x, first.upper),
+                )
+                method.descend(box, x, _CONTINUOUS_SHARE)
+        if len(tried) == count and method.bound <= before:
+            raise Undecided("the gap stopped closing over the integers")

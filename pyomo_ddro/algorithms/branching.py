@@ -1,0 +1,279 @@
+"""Solve a program with integers so that no big M can make the solver's tolerances count.
+
+A solver takes 1e-9 for 0, and 1e-9 times a big M lets a constraint go. So each M is first shrunk
+to what the variables' ranges need. A row whose M is still beyond what the solver can resolve is
+left out, which is a relaxation. Each solution is finished by fixing its integers and solving for
+the rest. If that fails or costs more, the search branches on the integer that is to blame.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddro.algorithms.running import run
+from pyomo_ddro.arrays import Array, Mask, entry_rows, row_max
+from pyomo_ddro.program.bounds import implied_bounds
+from pyomo_ddro.program.candidate import Candidate, Status
+from pyomo_ddro.program.program import Program, complete, first_row, scale, stack
+from pyomo_ddro.reductions.balancing import TYPICAL_QUANTITY
+from pyomo_ddro.reductions.big_m import folded, tightened
+from pyomo_ddro.reductions.scaling import Scaling, padded
+from pyomo_ddro.runtime.context import Context
+from pyomo_ddro.runtime.deadline import TimeLimit
+from pyomo_ddro.runtime.progress import Progress
+from pyomo_ddro.solvers.base import Solver
+from pyomo_ddro.solvers.highs import Highs
+from pyomo_ddro.tolerances import OPTIMALITY, PROMISE, SOLVER_TOLERANCE
+
+#: In a scaled row, an integer's coefficient above this is a big M, and is worth shrinking.
+BIG = 1e5
+# Above this, the row's rounding errors reach the solver's tolerance, and can spoil its bound.
+_UNRESOLVED = 1e7
+_MOST_NODES = 2000  # each is a whole search by the solver, so more would take minutes
+
+
+@dataclass(frozen=True, eq=False)
+class _Node:
+    lower: Array
+    upper: Array
+    bound: float = -math.inf
+
+
+def branch_and_bound(
+    program: Program, scaling: Scaling, solver: Solver, context: Context, absolute_gap: float = 0.0
+) -> Candidate:
+    """The best point of a program, with a bound. One without integers is simply solved."""
+    program = folded(program)
+    if not program.columns.integer[program.variables].any():
+        return run(program, scaling, solver, context)
+    return _Search(program, scaling, solver, context, absolute_gap).result()
+
+
+class _Search:
+    def __init__(
+        self, program: Program, scaling: Scaling, solver: Solver, context: Context, gap: float
+    ) -> None:
+        self._program, self._scaling, self._solver = program, scaling, solver
+        self._context, self._absolute_gap = context, gap
+        self._quiet = replace(context.inner(tee=False), progress=Progress())
+        self._units = padded(scaling.rows, len(program.lower))
+        self._best: Candidate | None = None
+        self._objective = math.inf
+        self._root = _Node(program.columns.lower, program.columns.upper)
+
+    def result(self) -> Candidate:
+        nodes, bounds, last = (
+            [self._root],
+            [],
+            Candidate(Status.TIME_LIMIT, "reached the time limit"),
+        )
+        with suppress(TimeLimit):
+            for _ in range(_MOST_NODES):
+                if not nodes:
+                    break
+                node, cutoff = nodes[-1], self._objective
+                if self._is_closed(node.bound):
+                    bounds.append(nodes.pop().bound)
+                    continue
+                own = folded(self._program.with_columns(lower=node.lower, upper=node.upper))
+                relaxation, is_dropped = self._relaxation(own)
+                context = (
+                    self._quiet if is_dropped.any() or node is not self._root else self._context
+                )
+                context = replace(
+                    context, options=replace(context.options, gap=self._context.options.gap)
+                )
+                last = run(relaxation, self._scaling, self._solver, context, self._absolute_gap)
+                node = nodes[-1] = replace(
+                    node, bound=max(node.bound, min(self._bound(last), cutoff))
+                )
+                if last.point is not None:
+                    self._finish(own, last, is_exact=not is_dropped.any())
+                if last.status is Status.TIME_LIMIT:
+                    break
+                nodes.pop()
+                if self._is_closed(node.bound):
+                    bounds.append(node.bound)
+                elif is_dropped.any() and self._objective < cutoff == math.inf:
+                    nodes, bounds = [self._root], []  # a first solution may shrink every M
+                elif children := self._children(node, own, last, is_dropped):
+                    nodes += children
+                elif last.status is Status.UNBOUNDED:
+                    return last
+                else:
+                    bounds.append(node.bound)
+        bound = min([self._objective, *bounds, *(node.bound for node in nodes)])
+        if nodes:
+            is_late = last.status is Status.TIME_LIMIT or self._context.deadline.has_passed
+            status = Status.TIME_LIMIT if is_late else Status.ITERATION_LIMIT
+        elif self._best is None:
+            status = Status.INFEASIBLE if bound == math.inf else Status.FAILED
+        else:
+            status = Status.OPTIMAL
+        message = (
+            last.message if last.status is status else f"{self._solver.name}: {status.name.lower()}"
+        )
+        found = self._best or Candidate(status, solver=self._solver.name)
+        is_global = last.is_global or last.bound is None
+        return replace(
+            found,
+            status=status,
+            message=message,
+            multipliers=None,
+            bound=bound,
+            is_global=is_global,
+        )
+
+    def _bound(self, candidate: Candidate) -> float:
+        """What a run proves of its node. One with all its integers fixed is an LP."""
+        if candidate.status is Status.INFEASIBLE:
+            return math.inf
+        if candidate.bound is None and candidate.status is Status.OPTIMAL:
+            return self._value(candidate)
+        return -math.inf if candidate.bound is None else candidate.bound
+
+    def _value(self, candidate: Candidate) -> float:
+        assert candidate.point is not None
+        point = complete(candidate.point.copy(), self._program.used_families)
+        return float(first_row(self._program.rows) @ point)
+
+    def _is_closed(self, bound: float) -> bool:
+        if self._best is None:
+            return bound == math.inf
+        share = OPTIMALITY / 3 + (self._context.options.gap or 0)
+        least = max(self._absolute_gap, SOLVER_TOLERANCE * self._units[0])
+        return self._objective - bound <= max(share * abs(self._objective), least)
+
+    def _sizes(self, program: Program) -> Array:
+        """For each row, its largest scaled coefficient of an integer."""
+        sizes = row_max(abs(program.rows), program.columns.integer) / self._units
+        return np.where(np.isinf(program.lower) & np.isinf(program.upper), 0, sizes)
+
+    def _relaxation(self, program: Program) -> tuple[Program, Mask]:
+        """The program with its Ms shrunk, and without the rows whose M is still too large."""
+        is_one_sided = np.isinf(program.lower) | np.isinf(program.upper)
+        least = TYPICAL_QUANTITY * self._units
+        for uses_cutoff in (False, True):
+            is_big = is_one_sided & (self._sizes(program) > BIG)
+            if is_big.any() and not (uses_cutoff and (self._best is None or program.used_families)):
+                ranges = implied_bounds(program)
+                ranges = self._ranges(program, is_big, *ranges) if uses_cutoff else ranges
+                program = tightened(program, is_big, *ranges, least)
+        return self._without_unresolved(program)
+
+    def _without_unresolved(self, program: Program) -> tuple[Program, Mask]:
+        """Rows of integers alone stay, since nothing small stands beside their coefficients."""
+        columns = program.columns
+        is_continuous = ~columns.integer & (np.arange(len(columns)) > 0)
+        is_dropped = (self._sizes(program) > _UNRESOLVED) & (
+            row_max(abs(program.rows), is_continuous) > 0
+        )
+        if not is_dropped.any():
+            return program, is_dropped
+        rows = scale(program.rows, ~is_dropped, None)
+        rows.eliminate_zeros()
+        lower, upper = np.where(is_dropped, [[-np.inf], [np.inf]], [program.lower, program.upper])
+        start = np.clip(columns.start, columns.lower, columns.upper)
+        start = np.where(columns.integer, start.round(), start)
+        return replace(program, rows=rows, lower=lower, upper=upper).with_columns(
+            start=start
+        ), is_dropped
+
+    def _ranges(
+        self, program: Program, rows: Mask, lower: Array, upper: Array
+    ) -> tuple[Array, Array]:
+        """Ranges that hold wherever the objective is as good as the incumbent's, by one LP.
+
+        It maximises the sum of the scaled distances that the variables of these rows go from one
+        end of their ranges, towards breaking the rows. No single distance can exceed that sum.
+        """
+        matrix, units = program.rows, padded(self._scaling.columns, len(lower))
+        row = entry_rows(matrix)
+        pushes = rows[row] * matrix.data * np.where(np.isfinite(program.upper), 1, -1)[row]
+        rises, falls = np.zeros((2, len(lower)), dtype=bool)
+        rises[matrix.indices[pushes > 0]], falls[matrix.indices[pushes < 0]] = True, True
+        is_wide = ~program.columns.integer & (upper - lower > BIG * units)
+        rises, falls = rises & is_wide & np.isfinite(lower), falls & is_wide & np.isfinite(upper)
+        falls &= ~rises
+        if not (rises | falls).any():
+            return lower, upper
+        relaxed, _ = self._without_unresolved(program)
+        weights, ends = (
+            (1.0 * rises - falls) / units,
+            np.where(rises, lower, np.where(falls, upper, 0)),
+        )
+        cutoff = self._objective + PROMISE * (abs(self._objective) + self._units[0])
+        furthest = Program(
+            stack([sparse.csr_array(-weights[None, :]), relaxed.rows[1:], matrix[[0]]], len(lower)),
+            *(np.append(relaxed.lower, -np.inf), np.append(relaxed.upper, cutoff)),
+            replace(relaxed.columns, integer=np.zeros(len(lower), dtype=bool)),
+            (),
+        )
+        furthest = furthest.with_columns(
+            lower=np.where(rises, lower, program.columns.lower),
+            upper=np.where(falls, upper, program.columns.upper),
+        )
+        scaling = Scaling(np.concatenate([[1], self._units[1:], self._units[:1]]), units)
+        found = run(furthest, scaling, Highs({}), self._quiet)
+        if found.status is not Status.OPTIMAL or found.point is None:
+            return lower, upper
+        reach = (weights @ (found.point - ends) + 1) * units
+        return np.where(falls, np.maximum(lower, upper - reach), lower), np.where(
+            rises, np.minimum(upper, lower + reach), upper
+        )
+
+    def _finish(self, program: Program, found: Candidate, is_exact: bool) -> None:
+        """Fix a solution's integers and solve for the rest, unless they are whole already."""
+        assert found.point is not None
+        columns, point = program.columns, found.point
+        whole = np.where(
+            columns.integer, np.clip(point.round(), columns.lower, columns.upper), point
+        )
+        moves = abs(program.rows) @ abs(whole - point) / self._units
+        is_whole = moves.max() <= SOLVER_TOLERANCE and self._sizes(program).max() <= BIG
+        finished = replace(found, point=whole)
+        if not (is_exact and (is_whole or found.status is Status.TIME_LIMIT)):
+            lower, upper = np.where(columns.integer, whole, [columns.lower, columns.upper])
+            fixed = folded(program.with_columns(start=whole, lower=lower, upper=upper))
+            rest = run(fixed, self._scaling, self._solver, self._quiet)
+            if rest.status is not Status.OPTIMAL:
+                return
+            finished = replace(found, point=rest.point)
+        if (objective := self._value(finished)) < self._objective:
+            self._best, self._objective = finished, objective
+
+    def _children(
+        self, node: _Node, program: Program, found: Candidate, is_dropped: Mask
+    ) -> list[_Node]:
+        """Split the range of the integer whose rounding, or whose dropped row, matters most."""
+        matrix, columns = program.rows, program.columns
+        row, column = entry_rows(matrix), matrix.indices
+        point = np.clip(
+            columns.start if found.point is None else found.point, node.lower, node.upper
+        )
+        whole = np.where(columns.integer, point.round(), point)
+        values = program.values(whole)
+        excess = np.maximum(program.lower - values, values - program.upper).clip(0) / self._units
+        if found.point is None:  # an unbounded relaxation needs one of its rows back
+            excess = np.full(len(excess), 1.0 * (found.status is Status.UNBOUNDED))
+        sizes = abs(matrix.data) / self._units[row] * columns.integer[column]
+        blame = sizes * abs(whole - point)[column] + (is_dropped * excess)[row] * (
+            sizes > _UNRESOLVED
+        )
+        if not blame.max(initial=0) > 0:
+            return []
+        chosen = column[blame.argmax()]
+        value, lower, upper = whole[chosen], node.lower[chosen], node.upper[chosen]
+        children = []
+        # The last is searched first. Leaving the value is what lets a broken row go.
+        for low, high in ((value, value), (lower, value - 1), (value + 1, upper)):
+            if low <= high:
+                child = _Node(node.lower.copy(), node.upper.copy(), node.bound)
+                child.lower[chosen], child.upper[chosen] = low, high
+                children.append(child)
+        return children

@@ -1,0 +1,32 @@
+"""The point from which a solve starts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ddro.errors import InfeasibleError, InputError
+from pyomo_ddro.program.problem import Problem, State
+from pyomo_ddro.program.reader import interior
+
+# Values to try for a variable that has none. Logarithms fail at 0, and log(1 - x) at 1.
+_GUESSES = (0, 1, 0.1)
+
+
+def starting_state(problem: Problem) -> State:
+    """The variables' own values if everything is defined there, and otherwise a point inside."""
+    columns, names = problem.program.columns, problem.names
+    for column in np.flatnonzero(columns.lower > columns.upper).tolist():
+        name = names.column_name(column)
+        raise InfeasibleError(f"The model is infeasible: the bounds of '{name}' cross.")
+    if (row := problem.program.broken_constant_row()) is not None:
+        raise InfeasibleError(f"The model is infeasible: {names.row_name(row)} is always false.")
+    given = np.clip(columns.start, columns.lower, columns.upper)
+    inside = [interior(columns.lower, columns.upper, near) for near in _GUESSES]
+    for point in [np.where(np.isnan(given), point, given) for point in inside] + inside:
+        point[0] = 1
+        if state := problem.at(np.where(columns.integer, np.round(point), point)):
+            return state
+    raise InputError(
+        "A cost, a constraint or the objective is undefined at the start. Give the variables "
+        "initial values, or bounds, at which every logarithm, root and division is defined."
+    )

@@ -1,0 +1,81 @@
+"""Solve scenarios by HiGHS, each from its last basis, and small ones many to an LP."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ddro.arrays import Indices, Mask
+from pyomo_ddro.program.candidate import Status
+from pyomo_ddro.solvers.highs import Highs
+from pyomo_ddro.subproblems.bases import BasisObjects, BasisTable
+from pyomo_ddro.subproblems.recourse import Batch, RecoursePrograms
+from pyomo_ddro.subproblems.threads import SolverInstance, ThreadPool
+
+# The rows and columns of one stacked LP. Below this a call's overhead dominates, and above it
+# each pivot gets slower.
+_STACK_SIZE = 1200
+
+
+class Stacker:
+    """Solves a scenario set's LPs in stacks, which are block-diagonal LPs."""
+
+    def __init__(self, programs: RecoursePrograms, threads: ThreadPool) -> None:
+        self._programs, self._threads = programs, threads
+        self.depth = max(1, _STACK_SIZE // max(programs.height + programs.width, 1))
+        shape = len(programs.scenarios), programs.width, programs.height
+        self.bases = BasisTable(*shape) if self.depth > 1 else BasisObjects()
+        self._donor: int | None = None  # whose basis a member starts from the first time
+        self._moves_limits_only = (
+            programs.has_fixed_w and programs.has_fixed_costs and programs.has_fixed_bounds
+        )
+
+    def solve(self, batch: Batch, places: Indices) -> Mask:
+        """Fill in these places of the batch. A stack fails as a whole; returns which did not."""
+        is_solved = np.zeros(len(batch.members), dtype=bool)
+        stacks = [places[start : start + self.depth] for start in range(0, len(places), self.depth)]
+
+        def work(instance: SolverInstance, stack: Indices) -> None:
+            is_solved[stack] = self._solve_stack(instance, batch, stack)
+
+        if self._donor is None and stacks:
+            self._threads.map(work, [stacks.pop(0)])
+            if is_solved[places[0]]:
+                self._donor = int(batch.members[places[0]])
+        if self._donor is not None:
+            self.bases.lend(self._donor, batch.members[places])
+        self._threads.map(work, stacks)
+        return is_solved[places]
+
+    def _solve_stack(self, instance: SolverInstance, batch: Batch, stack: Indices) -> bool:
+        highs, width = instance.highs, self._programs.width
+        if instance.holds == (self, len(stack)):
+            highs.change_limits(
+                batch.lower[stack, width:].ravel(), batch.upper[stack, width:].ravel()
+            )
+        else:
+            instance.holds = None
+            if not self._load(highs, batch, stack):
+                return False
+            instance.holds = (self, len(stack)) if self._moves_limits_only else None
+        self.bases.restore(highs, batch.members[stack])
+        if highs.resolve(self._threads.deadline) is not Status.OPTIMAL:
+            return False
+        for table, values in zip(
+            (batch.solutions, batch.multipliers), highs.solution(), strict=True
+        ):
+            table[stack] = values.reshape(len(stack), table.shape[1])
+        if highs.has_entries:  # or else it has no factorised basis to give
+            self.bases.keep(highs, batch, stack)
+        return True
+
+    def _load(self, highs: Highs, batch: Batch, stack: Indices) -> bool:
+        programs, members = self._programs, batch.members[stack]
+        w, width, steps = programs.w.fixed, programs.width, np.arange(len(stack))[:, None]
+        starts = np.append(w.indptr[:-1] + w.nnz * steps, w.nnz * len(stack))
+        lower, upper = batch.lower[stack], batch.upper[stack]
+        return highs.load(
+            (starts, (w.indices + width * steps).ravel(), programs.scaled_entries(members).ravel()),
+            programs.scaled_costs(members).ravel(),
+            (lower[:, :width].ravel(), upper[:, :width].ravel()),
+            (lower[:, width:].ravel(), upper[:, width:].ravel()),
+        )

@@ -1,0 +1,158 @@
+"""The one way to solve scenarios at a given first stage.
+
+It serves the cuts of a decomposition, `evaluate`, `scenario()` and the true scenario costs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_ddro.arrays import Array, Indices
+from pyomo_ddro.program.candidate import Status
+from pyomo_ddro.program.problem import Problem
+from pyomo_ddro.program.program import stack
+from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree
+from pyomo_ddro.reductions.balancing import balanced
+from pyomo_ddro.reductions.extensive import Extensive
+from pyomo_ddro.runtime.blas import one_blas_thread
+from pyomo_ddro.runtime.context import Context
+from pyomo_ddro.runtime.deadline import TimeLimit
+from pyomo_ddro.solvers.highs import release_threads
+from pyomo_ddro.subproblems.linear import Directory, Partition
+from pyomo_ddro.subproblems.messages import SubproblemRequest, SubproblemResult
+from pyomo_ddro.subproblems.remote import Remote
+from pyomo_ddro.subproblems.threads import ThreadPool
+from pyomo_ddro.verification.verifier import Verdict
+
+#: Solves any one problem, and returns the verdict on it.
+Solve = Callable[[Problem, Context], Verdict]
+# If more of a batch fail than this, in every round of a decomposition, the extensive form is faster.
+_MOST_MENDED = 100
+
+
+class Subproblems:
+    """A two-stage tree's scenarios, with their warm starts. Use it as a context manager.
+
+    Linear programs are solved in batches, on the threads or the executor that the options name.
+    Other scenarios, and those whose batch solution is not verified, go to `solve_one`.
+    """
+
+    def __init__(self, tree: ScenarioTree, context: Context, solve_one: Solve) -> None:
+        self.tree, self._options, self._solve_one = tree, context.options, solve_one
+        self.directory = Directory(dict(enumerate(tree.sets)))
+        #: The first-stage variables, by their places, that some scenario depends on.
+        self.linked = np.unique(np.concatenate([each.linked for each in tree.sets]))
+        is_free = self._options.allows_decomposition
+        self._is_batched = np.array([is_free and each.is_linear_program for each in tree.sets])
+        self._batches: Partition | Remote | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._batches is not None:
+            self._batches.close()
+            release_threads()
+
+    @property
+    def remote_workers(self) -> int:
+        """How many partitions an executor holds. It is 0 without one, and before the first solve."""
+        return self._batches.size if isinstance(self._batches, Remote) else 0
+
+    def solve(self, request: SubproblemRequest, context: Context) -> Iterator[SubproblemResult]:
+        """Yield verified results, each for some members of one set."""
+        is_batched = self._is_batched[self.directory.numbers[request.scenarios]]
+        if is_batched.any():
+            with one_blas_thread():
+                batched = replace(request, scenarios=request.scenarios[is_batched])
+                results = self._partitions(request.x).solve(batched, context.deadline)
+            for result in results:
+                self._mend(result, request, context)
+                yield result
+        for number, members in self.directory.by_set(request.scenarios[~is_batched]):
+            scenarios, count = self.tree.sets[number], len(members)
+            result = SubproblemResult(
+                *(number, scenarios.scenarios[members], np.full(count, Status.FAILED)),
+                *np.full((2, count), np.nan),
+                solutions=np.zeros((count, len(scenarios.own))),
+            )
+            fixed = scenarios.at(request.x)
+            if fixed.program.columns.integer.any():  # a search over integers does best on one
+                self._mend(result, request, context)
+            else:
+                self._solve_together(fixed, np.arange(count), result, context)
+            yield result
+
+    def _partitions(self, x: Array) -> Partition | Remote:
+        if self._batches is None:
+            sets = {k: self.tree.sets[k] for k in np.flatnonzero(self._is_batched).tolist()}
+            means = {k: s.at(x).mean(np.full(len(s), 1 / len(s))) for k, s in sets.items()}
+            scalings = {k: balanced(mean) for k, mean in means.items()}
+            executor, workers = self._options.executor, self._options.workers
+            threads = ThreadPool(workers or 1 if executor is None else 1)
+            whole = Partition(sets, scalings, self.linked, threads)
+            self._batches = whole if executor is None else Remote(whole, executor, workers)
+        return self._batches
+
+    def _mend(self, result: SubproblemResult, request: SubproblemRequest, context: Context) -> None:
+        """Solve each member that has FAILED as a problem of its own."""
+        places = np.flatnonzero(result.statuses == Status.FAILED)
+        if not len(places):
+            return
+        result.values[places] = np.nan
+        if request.wants_subgradients and len(places) > _MOST_MENDED:
+            return
+        scenarios = self.tree.sets[result.set_number].at(request.x)
+        for place in places.tolist():
+            program = scenarios.member(self.directory.members[result.scenarios[place]])
+            verdict = self._verdict(Problem(program, names=scenarios), context)
+            result.statuses[place] = verdict.status
+            if not verdict.is_optimal:
+                if request.wants_subgradients:  # a decomposition cannot go on without a cut
+                    return
+                continue
+            result.values[place], result.bounds[place] = verdict.objective, verdict.bound
+            if result.solutions is not None:
+                result.solutions[place] = verdict.point[scenarios.own]
+            if result.subgradients is not None and (lagrangian := verdict.lagrangian):
+                result.subgradients[place] = lagrangian.reduced_costs[
+                    scenarios.first_stage[self.linked]
+                ]
+                if result.multipliers is not None:
+                    result.multipliers[place] = lagrangian.multipliers[scenarios.recourse_rows]
+
+    def _solve_together(
+        self, scenarios: ScenarioSet, places: Indices, result: SubproblemResult, context: Context
+    ) -> None:
+        """Minimise the mean of some members' costs, which spares a set-up for each.
+
+        One member with no optimum spoils that, and is found by halving. An infeasible one settles
+        the matter for a caller, so the members after it are left as FAILED.
+        """
+        members, count = self.directory.members[result.scenarios[places]], len(places)
+        extensive = Extensive(ScenarioTree.of([scenarios.take(members, np.arange(count))]))
+        program, mean = extensive.program, sparse.csr_array(np.full((1, count), 1 / count))
+        rows = stack([mean @ extensive.costs, program.rows[1:]], len(program.columns))
+        verdict = self._verdict(Problem(replace(program, rows=rows), names=extensive), context)
+        if verdict.is_optimal or count == 1:
+            result.statuses[places] = verdict.status
+        if verdict.is_optimal:
+            assert result.solutions is not None
+            result.values[places] = extensive.costs @ verdict.point
+            result.solutions[places] = verdict.point[extensive.columns[0][:, scenarios.own]]
+        elif count > 1:
+            for half in np.array_split(places, 2):
+                if not (result.statuses == Status.INFEASIBLE).any():
+                    self._solve_together(scenarios, half, result, context)
+
+    def _verdict(self, problem: Problem, context: Context) -> Verdict:
+        context.deadline.check()
+        verdict = self._solve_one(problem, context.inner(gap=context.options.gap))
+        if verdict.is_late:
+            raise TimeLimit
+        return verdict

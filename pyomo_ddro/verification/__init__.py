@@ -1,0 +1,1 @@
+"""The verifier, which judges a candidate by the problem, its point and its certificate alone."""

@@ -1,0 +1,111 @@
+"""Verify many linear programs of one pattern at once, by their simplex solutions.
+
+These are the verifier's tests on arrays with a row for each program, and with no more leeway than
+a simplex method needs. What does not pass here goes to the verifier itself, one at a time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_ddro.arrays import Array, Indices, Mask, by_row
+from pyomo_ddro.program.matrices import VaryingMatrix
+from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SOLVER_TOLERANCE
+from pyomo_ddro.verification.sizes import SIZE_AT_OFFSET, unit_sizes
+
+# A reduced cost below this part of its terms is the rounding in the multipliers.
+_CANCELLED = 1e-10
+
+
+def charges(reduced_costs: Array, noise: Array, x: Array, lower: Array, upper: Array) -> Array:
+    """What each reduced cost takes off a bound (Neumaier and Shcherbina, 2004).
+
+    It is charged over its variable's range, or if it is only `noise`, over the variable's size.
+    """
+    sizes, room = abs(reduced_costs), np.where(reduced_costs > 0, x - lower, upper - x)
+    return sizes * np.where(sizes <= noise, np.minimum(room, abs(x)), room)
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """Points within their bounds, and multipliers, for programs that minimise `costs @ x`.
+
+    Arrays have a row for each of the `members`, or one row for all.
+    """
+
+    matrix: VaryingMatrix
+    members: Indices
+    costs: Array
+    bounds: tuple[Array, Array]
+    limits: tuple[Array, Array]
+    x: Array
+    #: As in a Candidate, a positive one belongs to its row's upper limit.
+    multipliers: Array
+    #: If the costs were themselves computed, the sizes of their terms, and any further error.
+    cost_terms: Array | float = 0.0
+    noise: Array | float = 0.0
+    #: The sizes of terms that were folded into the limits, as a first stage's are.
+    folded_terms: Array | float = 0.0
+
+    @cached_property
+    def objectives(self) -> Array:
+        return np.einsum("ij,ij->i", np.broadcast_to(self.costs, self.x.shape), self.x)
+
+    @cached_property
+    def lower_bounds(self) -> Array:
+        """What the multipliers prove of each optimum."""
+        gaps = self._charged - (self.multipliers * self._residuals).sum(axis=1)
+        return self.objectives - gaps.clip(0)
+
+    def are_optimal(self) -> Mask:
+        """Which points are feasible, with their objectives at their bounds."""
+        excess = np.maximum(self.limits[0] - self._values, self._values - self.limits[1])
+        is_feasible = np.ones(len(excess), dtype=bool)
+        if (excess > FEASIBILITY * self._floors).any():  # only then are the terms needed
+            is_feasible = (excess <= FEASIBILITY * self._sizes + self._rounding).all(axis=1)
+        # A margin is left for the errors of whatever combines these programs.
+        allowed, weights = OPTIMALITY / 10 * abs(self.objectives), abs(self.multipliers)
+        gaps = self._charged + (weights * abs(self._residuals)).sum(axis=1)
+        if (gaps > allowed).any():
+            allowed += (weights * (SOLVER_TOLERANCE * self._sizes + self._rounding)).sum(axis=1)
+        return is_feasible & (gaps <= allowed)
+
+    @cached_property
+    def _values(self) -> Array:
+        return self.matrix.times(self.members, self.x)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        """Each row's value less the limit that its multiplier belongs to."""
+        limits = np.where(self.multipliers > 0, self.limits[1], self.limits[0])
+        return np.where(self.multipliers, self._values - limits, 0)
+
+    @cached_property
+    def _charged(self) -> Array:
+        reduced = self.costs + self.matrix.transposed_times(self.members, self.multipliers)
+        terms = abs(self.matrix).transposed_times(self.members, abs(self.multipliers))
+        noise = _CANCELLED * (terms + abs(self.costs) + self.cost_terms) + self.noise
+        return charges(reduced, noise, self.x, *self.bounds).sum(axis=1)
+
+    @cached_property
+    def _floors(self) -> Array:
+        """Each row's smallest term, with the variables at their unit sizes."""
+        fixed, sizes = self.matrix.fixed, abs(self.matrix)
+        entries = sizes.fixed.data.copy()
+        entries[sizes.where] = sizes.values[self.members].min(axis=0)
+        terms = entries * unit_sizes(abs(self.x).max(axis=0))[fixed.indices]
+        floors = by_row(np.minimum, fixed, np.where(terms > 0, terms, np.inf), 0)
+        return np.where(np.isfinite(floors), floors, 0)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The least that the verifier would take for each row's size, whatever the offsets."""
+        terms = abs(self.matrix).times(self.members, np.minimum(abs(self.x), SIZE_AT_OFFSET))
+        return np.maximum(terms + self.folded_terms, self._floors)
+
+    @cached_property
+    def _rounding(self) -> Array:
+        return ROUNDING * abs(self.matrix).times(self.members, abs(self.x))

@@ -1,0 +1,26 @@
+"""No route gives a wrong answer on a sample of the generated models.
+
+`python -m benchmarks.accuracy.numerics 1 --first SEED --show` prints a seed's models.
+"""
+
+import pytest
+
+from benchmarks.accuracy.numerics.cases import VARIANTS
+from benchmarks.accuracy.numerics.routes import ROUTES
+from benchmarks.accuracy.numerics.running import WRONG, Worker
+
+
+@pytest.fixture(scope="module")
+def worker(tmp_path_factory):
+    worker = Worker(tmp_path_factory.mktemp("optima"))
+    yield worker
+    worker.close()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_route_is_wrong(worker, seed):
+    # Sweeps take a third of the time, and so are sampled more thinly.
+    routes = [route for route in ROUTES if route != "sweep" or seed % 5 == 0]
+    grades = worker.grades(seed, routes, [VARIANTS[seed % 2]])
+    wrong = [str(grade) for grade in grades if grade.mark == WRONG]
+    assert not wrong, "\n".join(wrong)
