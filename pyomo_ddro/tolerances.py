@@ -12,5 +12,8 @@ ROUNDING = 1e-14
 SAME = 1e-12
 #: The tolerance that solvers get, on a scaled program. It leaves the verifier a hundredfold margin.
 SOLVER_TOLERANCE = 1e-9
+#: A variable that must lie further than this from 0 has an offset, as a timestamp has. Below it,
+#: a relative tolerance is about as fine as a solver's absolute one.
+OFFSET = 1e5
 #: A limit this large means "no limit", as it does to IPOPT. Modellers write 1e20, as for HiGHS.
 NO_LIMIT = 1e19

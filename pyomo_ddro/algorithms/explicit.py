@@ -26,6 +26,7 @@ Refine = Callable[[Risk, Array, Array, Restriction | None], Restriction]
 
 _ROUNDS = 100  # of refining, which ends in a handful unless rounding makes it cycle
 _RESCALINGS = 5  # each makes the objective's unit up to `_FINER` times finer
+_FAILURES = 3  # runs in a row that do not converge, after which refining is not what is lacking
 _FINER = 100  # a larger step could chase an optimum of 0 into rounding errors
 
 
@@ -73,7 +74,7 @@ def until_exact(
     Returns False if the restrictions left out so much that the problem became unbounded.
     """
     context.deadline.check()
-    scaling, done = by_sensitivity(problem, state, follow_sensitivity), 0
+    scaling, done, failed = by_sensitivity(problem, state, follow_sensitivity), 0, 0
     parts: Sequence[Restriction | None] = [None] * len(problem.risks)
     for _ in range(rounds):
         each = zip(problem.risks, state.costs, state.worst, parts, strict=True)
@@ -91,7 +92,8 @@ def until_exact(
             and gap.risk <= max(verdict.accuracy.sharp / 2, 2 * (gap.total - gap.risk))
         )
         done += is_exact
-        if done == rescalings or (candidate.status is not Status.OPTIMAL and done > 1):
+        failed = 0 if candidate.status is Status.OPTIMAL else failed + 1
+        if done == rescalings or (failed and done > 1) or failed == _FAILURES:
             break
         state = verdict.state
         scaling = rescaled(verdict, done * is_exact, follow_sensitivity)

@@ -23,7 +23,7 @@ from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.program import first_row
 from pyomo_ddro.program.risk import Risk
-from pyomo_ddro.reductions.balancing import TYPICAL_QUANTITY, balanced, cost_unit
+from pyomo_ddro.reductions.balancing import NOISE, TYPICAL_QUANTITY, balanced, cost_unit
 from pyomo_ddro.reductions.big_m import folded
 from pyomo_ddro.reductions.duals import Duals, hull, in_full, restricted
 from pyomo_ddro.reductions.scaling import Scaling, padded
@@ -32,7 +32,7 @@ from pyomo_ddro.runtime.progress import Progress
 from pyomo_ddro.solvers.base import Solver
 from pyomo_ddro.solvers.highs import PRECISE, Highs
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
-from pyomo_ddro.verification.sizes import SIZE_AT_OFFSET, Sizes, unit_sizes
+from pyomo_ddro.verification.sizes import Sizes, unit_sizes
 from pyomo_ddro.verification.verifier import Verdict
 
 _ROUNDS = 500  # each rules out one choice of the integers at least, and most need under ten
@@ -60,13 +60,20 @@ def outer_approximation(
     scaling, own = balanced(problem.program), _as_written(problem)
     if _is_ordinary(problem, scaling):
         scaling = own
-    claim = yield from rounds.run(scaling, solver or Highs({**PRECISE, **options}), holds_back=True)
+    precise = solver or Highs({**PRECISE, **options})
+    claim = yield from rounds.run(scaling, precise, holds_back=not _is_distrusted(problem))
     # A solver's own tolerances are looser, and may find a point where ours found none.
     yield from rounds.run(own, solver or Highs(options), holds_back=False, claim=claim)
     if rounds.verdict is not None and (sizes := rounds.verdict.sizes) is not None:
-        yield from rounds.run(
-            _by_sizes(problem, sizes), solver or Highs({**PRECISE, **options}), False
-        )
+        yield from rounds.run(_by_sizes(problem, sizes), precise, holds_back=False)
+
+
+def _is_distrusted(problem: Problem) -> bool:
+    """Whether a claim that there is no point needs a solve without the objective to confirm it.
+
+    A search over integers has no certificate, and large penalties can mislead it.
+    """
+    return problem.has_integers and bool(problem.program.rows[[0], 1:].nnz)
 
 
 def _as_written(problem: Problem) -> Scaling:
@@ -75,7 +82,7 @@ def _as_written(problem: Problem) -> Scaling:
 
 def _by_sizes(problem: Problem, sizes: Sizes) -> Scaling:
     """Scale factors from the sizes that the variables and the rows had at a point."""
-    columns = np.maximum(np.minimum(sizes.variables, SIZE_AT_OFFSET), unit_sizes(sizes.typical))
+    columns = np.maximum(sizes.variables, unit_sizes(sizes.typical))
     columns = np.where(problem.program.is_folded, 1, power_of_two(columns / TYPICAL_QUANTITY))
     return Scaling(power_of_two(np.append(1, sizes.rows[1:]) / TYPICAL_QUANTITY), columns)
 
@@ -133,6 +140,8 @@ class _Rounds:
             if master.status is Status.UNBOUNDED and not (is_exact or is_whole):
                 is_whole = True
                 continue
+            if master.status is Status.INFEASIBLE and _is_distrusted(problem):
+                master = replace(master, bound=None)
             if master.status is Status.INFEASIBLE and holds_back:
                 return master
             if claim is not None and master.status is Status.INFEASIBLE:
@@ -185,7 +194,8 @@ class _Rounds:
             rows[limits] = power_of_two(sizes)
         origins = [self._origin(risk) for risk in problem.risks]
         form = self._context.options.form
-        duals = Duals(self._parts, self._state, units, origins, (form,) if form else solver.forms)  # type: ignore[arg-type]
+        forms = (form,) if form in solver.forms else solver.forms
+        duals = Duals(self._parts, self._state, units, origins, forms)  # type: ignore[arg-type]
         program = duals.apply(problem)
         rows[0] = cost_unit(
             (first_row(folded(program).rows) * padded(columns, len(program.columns)))[1:]
@@ -206,7 +216,7 @@ class _Rounds:
                 return float(power_of_two(size / TYPICAL_QUANTITY))
         mean = abs(risk.inputs) if risk.matrix is None else risk.cost_rows(_mean_row(risk))
         sizes = abs(mean.data * columns[mean.indices])[~self._is_constant[mean.indices]]
-        if not len(sizes := sizes[sizes > 0]):
+        if not len(sizes := sizes[sizes > NOISE * sizes.max(initial=0)]):
             return 1.0
         return float(
             power_of_two(

@@ -65,10 +65,10 @@ def _first_proof(strategy: Strategy, problem: Problem, start: State, context: Co
             context.deadline.check()
     except TimeLimit:
         if not incumbent.best.is_optimal:
-            if context.options.accept_feasible:
-                incumbent.update(
-                    verify(problem, Candidate(Status.FEASIBLE, "", "none", start.point))
-                )
+            # Where the recourse is left out, a start has no scenario costs.
+            if context.options.accept_feasible and problem.recourse is None:
+                unchanged = Candidate(Status.FEASIBLE, "", "none", start.point)
+                incumbent.update(verify(problem, unchanged))
             return incumbent.best.as_late()
     return incumbent.best
 

@@ -5,12 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ddro.arrays import Array, Indices, Sparse, entry_rows, totals
-from pyomo_ddro.program.program import Program, constants
-from pyomo_ddro.tolerances import ROUNDING
+from pyomo_ddro.program.program import Program
+from pyomo_ddro.tolerances import OFFSET, ROUNDING
 
-#: A variable that must lie further than this from 0 has an offset, as a timestamp has. Below it,
-#: a relative tolerance is about as fine as a solver's absolute one.
-OFFSET = 1e5
 _ROUNDS = 30  # each follows a chain of rows one link further
 
 
@@ -52,16 +49,3 @@ def _least_of_the_others(
     least[is_open] = 0
     sums = totals(row, least - ROUNDING * abs(least), count)
     return np.where(totals(row, is_open * 1.0, count)[row] > is_open, -np.inf, sums[row] - least)
-
-
-def offsets(program: Program) -> Array:
-    """For each variable that must lie far from 0, the nearest whole number that it can be near."""
-    columns, constant = program.columns, constants(program.rows)
-    limits = np.concatenate([program.lower - constant, program.upper - constant])
-    numbers = np.concatenate([limits, columns.lower, columns.upper])
-    if not (np.isfinite(numbers) & (abs(numbers) > OFFSET)).any():
-        return np.zeros(len(columns))
-    nearest = np.round(np.clip(np.clip(0, *implied_bounds(program)), columns.lower, columns.upper))
-    for family in program.families:
-        nearest[family.columns] = 0
-    return np.where(np.isfinite(nearest) & (abs(nearest) > OFFSET), nearest, 0)

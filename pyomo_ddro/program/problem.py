@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices, Mask, Sparse
-from pyomo_ddro.program.bounds import offsets
 from pyomo_ddro.program.derivatives import Derivatives
+from pyomo_ddro.program.offsets import offsets
 from pyomo_ddro.program.program import Program, complete, scale, stack, used_columns, widen
 from pyomo_ddro.program.risk import Risk
 from pyomo_ddro.program.tree import ScenarioTree
@@ -93,7 +93,7 @@ class Problem:
 
     @cached_property
     def offsets(self) -> Array:
-        """By column, the offset of a variable that must lie far from 0, and otherwise 0."""
+        """By column, the value that a variable is measured from. It is 0 except for timestamps."""
         origin = offsets(self.program)
         origin[self.risk_columns] = 0
         origin[[column for _, members in self.sos for column in members.indices]] = 0

@@ -174,7 +174,7 @@ class Program:
 
 def without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
     """Lower and upper limits, made infinite where they only say that there is none."""
-    return np.where(lower > -NO_LIMIT, lower, -np.inf), np.where(upper < NO_LIMIT, upper, np.inf)
+    return np.where(lower <= -NO_LIMIT, -np.inf, lower), np.where(upper >= NO_LIMIT, np.inf, upper)
 
 
 def shift(matrix: Sparse, origin: Array) -> tuple[Sparse, Array]:

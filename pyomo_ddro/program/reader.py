@@ -15,7 +15,6 @@ from pyomo.core.expr import EqualityExpression
 
 from pyomo_ddro.arrays import Array, Sparse
 from pyomo_ddro.errors import InfeasibleError, InputError
-from pyomo_ddro.program.bounds import OFFSET
 from pyomo_ddro.program.components import active, active_objective, grey_boxes
 from pyomo_ddro.program.exact import exact_constant
 from pyomo_ddro.program.flaws import forgive_rounding, rows_with_bad_data
@@ -23,6 +22,7 @@ from pyomo_ddro.program.greybox import GreyBox, GreyBoxKernel
 from pyomo_ddro.program.program import Columns, Family, Program, selector, substitute
 from pyomo_ddro.program.translate import Terms, Translator, number
 from pyomo_ddro.program.variables import read_columns, require_fixed_in_range
+from pyomo_ddro.tolerances import OFFSET
 from pyomo_ddro.walking import walking
 
 __all__ = ["Reader", "Reading", "active_objective", "grey_boxes", "interior", "read_model"]

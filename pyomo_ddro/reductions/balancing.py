@@ -18,7 +18,7 @@ TYPICAL_QUANTITY = 128.0
 # The smallest cost is scaled to the first, unless that takes the largest above the second, where
 # its rounding errors would pass the tolerance.
 _SMALLEST_COST, _LARGEST_COST = 16.0, 1e9
-_NOISE = 1e-13  # a number this far below the largest of its row sets no unit
+NOISE = 1e-13  # a number this far below the largest of its row sets no unit
 _CANCELLED = 1e-3  # a limit that the given terms meet more nearly than this does so by chance
 _PASSES = 6  # balancing converges linearly, and factors are rounded to powers of two anyway
 
@@ -36,7 +36,7 @@ def balanced(program: Program) -> Scaling:
     is_scaled = ~columns.integer & (columns.lower < columns.upper)
     is_scaled[np.concatenate([[0], *(family.columns for family in program.families)])] = False
     largest = by_row(np.maximum, matrix, sizes * is_scaled[column], 0)
-    kept = is_scaled[column] & (sizes > _NOISE * largest[row]) & (row > 0)
+    kept = is_scaled[column] & (sizes > NOISE * largest[row]) & (row > 0)
     row_logs, column_logs = _balance(row[kept], column[kept], sizes[kept], height, width)
     links = np.ones(kept.sum()), (row[kept], height + column[kept])
     count, parts = connected_components(sparse.coo_array(links, (height + width,) * 2), False)
@@ -72,7 +72,7 @@ def balanced(program: Program) -> Scaling:
 
 def cost_unit(costs: Array) -> float:
     """The scale factor for an objective with these coefficients."""
-    sizes = abs(costs[abs(costs) > _NOISE * abs(costs).max(initial=0)])
+    sizes = abs(costs[abs(costs) > NOISE * abs(costs).max(initial=0)])
     if not len(sizes):
         return 1.0
     return float(power_of_two(max(sizes.min() / _SMALLEST_COST, sizes.max() / _LARGEST_COST)))

@@ -10,7 +10,7 @@ from pyomo_ddro.reductions.base import Reduction
 
 
 class Offsets(Reduction[Problem, Problem]):
-    """Shift each variable that must lie far from 0. Rows and objective keep their values."""
+    """Shift each variable that has an offset. Rows and objective keep their values."""
 
     def accepts(self, problem: Problem) -> bool:
         return problem.recourse is None and bool(problem.offsets.any())

@@ -35,7 +35,7 @@ def with_diagnosis(problem: Problem, start: State, context: Context) -> Iterator
         claim, is_settled = verdict.candidate.status, is_settled or verdict.is_feasible
         if claim is Status.UNBOUNDED and not has_sought_ray:
             has_sought_ray = True
-            yield from _unboundedness(problem, start, context)
+            yield from _unboundedness(verdict, start, context)
         if claim.is_infeasible:
             claims += _LOCAL_CLAIMS if problem.is_linear or claim is Status.INFEASIBLE else 1
         if claims >= _LOCAL_CLAIMS and not is_settled:
@@ -70,14 +70,17 @@ def feasibility(problem: Problem, start: State, context: Context) -> Verdict:
     return verify(problem, candidate, context.options.gap)
 
 
-def _unboundedness(problem: Problem, start: State, context: Context) -> Iterator[Verdict]:
+def _unboundedness(claim: Verdict, start: State, context: Context) -> Iterator[Verdict]:
     """Look for a feasible point and a ray. Without rays, a named solver's claim goes to IPOPT."""
+    problem = claim.problem
     if not problem.is_linear:
         if context.options.solver is not None and not problem.has_integers:
             verdict = _solved(problem, start, context)
             yield from [verdict] if verdict.status is Status.UNBOUNDED else []
         return
-    yield (inside := feasibility(problem, start, context))
+    inside = feasibility(problem, start, context)
+    doubt = f"{claim.candidate.message}, which could not be confirmed"
+    yield _with_message(inside, doubt) if inside.is_feasible else inside
     if inside.is_feasible:
         directions = recession(problem, TYPICAL_QUANTITY * balanced(problem.program).columns)
         origin = directions.at(directions.program.columns.start)
@@ -88,6 +91,10 @@ def _unboundedness(problem: Problem, start: State, context: Context) -> Iterator
                 yield verify(problem, candidate, context.options.gap)
             if ray.is_optimal and ray.objective >= -ray.allowed:
                 return
+
+
+def _with_message(verdict: Verdict, message: str) -> Verdict:
+    return replace(verdict, candidate=replace(verdict.candidate, message=message))
 
 
 def _solved(

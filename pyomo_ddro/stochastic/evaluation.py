@@ -23,7 +23,6 @@ from pyomo_ddro.stochastic.measures import NAME, ExtensiveProblem, fitted, requi
 from pyomo_ddro.subproblems.messages import SubproblemRequest
 from pyomo_ddro.subproblems.subproblems import Subproblems
 from pyomo_ddro.tolerances import FEASIBILITY, PROMISE
-from pyomo_ddro.verification.sizes import SIZE_AT_OFFSET
 from pyomo_ddro.verification.verifier import verify
 
 _NAMED = 5  # scenarios or variables that an error lists
@@ -99,8 +98,8 @@ def _checked(scenarios: ScenarioTree, decisions: Any) -> Array:
     lower, upper, integer = columns.lower, columns.upper, columns.integer
     x = np.array([_number(name, given[name]) for name in names])
     nearest = np.clip(np.where(integer, np.round(x), x), lower, upper)
-    sizes = np.maximum(abs(x - np.clip(0, lower, upper)), np.minimum(abs(x), SIZE_AT_OFFSET))
-    for k in np.flatnonzero(abs(x - nearest) > _SLACK * np.where(integer, 1, np.maximum(1, sizes))):
+    sizes = np.where(integer, 1, np.maximum(1, abs(x - np.clip(0, lower, upper))))
+    for k in np.flatnonzero(abs(x - nearest) > _SLACK * np.minimum(sizes, upper - lower + 1)):
         kind = "a whole number" if integer[k] else "a value"
         raise InfeasibleError(
             f"The decision '{names[k]}' is {x[k]:.12g}. The scenarios allow {kind} from "

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddro.arrays import Sparse, two_sum
-from pyomo_ddro.program.bounds import OFFSET
 from pyomo_ddro.program.shapes import Template
+from pyomo_ddro.tolerances import OFFSET
 
 
 class _Nonlinear(Exception):

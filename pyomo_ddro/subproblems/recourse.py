@@ -8,13 +8,13 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array, Indices, accurate_sums, entry_rows
 from pyomo_ddro.program.matrices import VaryingMatrix, with_entries
+from pyomo_ddro.program.offsets import offsets, sizes_from
 from pyomo_ddro.program.program import Columns, widen, without_huge
 from pyomo_ddro.program.tree import OWN, ScenarioSet, Varying
 from pyomo_ddro.reductions.balancing import TYPICAL_QUANTITY
 from pyomo_ddro.reductions.scaling import Scaling
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
 from pyomo_ddro.verification.linear import Solutions
-from pyomo_ddro.verification.sizes import SIZE_AT_OFFSET
 
 
 @dataclass(eq=False)
@@ -46,6 +46,8 @@ class RecoursePrograms:
         pattern = self.w.fixed
         self._w_factors = self._units[pattern.indices] / self._row_units[entry_rows(pattern)]
         self._is_folded = scenarios.program.is_folded[first]
+        origin = offsets(scenarios.member(0))
+        self._offsets, self._first_offsets = origin[own], origin[first[1:]]
         self.has_fixed_w, self.has_fixed_costs = not len(self.w.where), not len(self._costs.where)
         self.has_fixed_bounds = not scenarios.varying.keys() & {"lower", "upper"}
 
@@ -81,7 +83,7 @@ class RecoursePrograms:
         """The batch's solutions in the user's units, for the verifier."""
         members, multipliers = batch.members, batch.multipliers
         multipliers = multipliers * (abs(multipliers) > SOLVER_TOLERANCE)  # the rest is rounding
-        sizes = np.append(0, np.minimum(abs(x[self._linked]), SIZE_AT_OFFSET)) * ~self._is_folded
+        sizes = np.append(0, sizes_from(x[self._linked], self._first_offsets)) * ~self._is_folded
         return Solutions(
             *(
                 self.w,
@@ -91,6 +93,7 @@ class RecoursePrograms:
             *(batch.bounds, batch.limits, np.clip(batch.solutions * self._units, *batch.bounds)),
             multipliers=multipliers * (self._scaling.rows[0] / self._row_units),
             folded_terms=abs(self._t).fixed @ sizes,
+            offsets=self._offsets,
         )
 
     def direct_costs(self, members: Indices) -> Array:

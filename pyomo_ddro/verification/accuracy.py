@@ -52,14 +52,29 @@ def accuracy_of(objective: Lagrangian, risk_weights: Array) -> Accuracy:
     size = max(abs(state.objective), NEAR_ZERO * spread)
     allowed, terms = allowed_error(state.objective, spread), float(sizes.terms[0])
     floor = objective.rounding()
-    changes = sensitivity(objective)
-    if size <= max(_OF_CHANGES * changes, _OF_TERMS * terms, _VANISHED):
-        allowed = max(_AT_ZERO * max(changes, terms), _VANISHED, floor)
+    changes, cancelling = sensitivity(objective), min(terms, _terms_off_bounds(objective))
+    if size <= max(_OF_CHANGES * changes, _OF_TERMS * cancelling, _VANISHED):
+        allowed = max(_AT_ZERO * (max(changes, cancelling) or 1), _VANISHED, floor)
         return Accuracy(allowed, size, allowed, objective.extents)
+    # A variable that only caps a risk carries the risk's constant, and moves no more than it does.
+    capped = (abs(risk_weights) - abs(objective.risk_weights)).clip(0)
     direct = terms - abs(objective.risk_weights) @ sizes.variables[problem.risk_columns]
+    direct -= capped @ abs(state.point[problem.risk_columns])
     moved = (spread + max(direct, 0)) or terms or size
-    sharp = min(allowed, OPTIMALITY * _MOSTLY_CONSTANT * moved)
+    sharp = min(allowed, max(OPTIMALITY * _MOSTLY_CONSTANT * moved, _AT_ZERO * changes))
     return Accuracy(max(allowed, floor), size, max(sharp, floor))
+
+
+def _terms_off_bounds(objective: Lagrangian) -> float:
+    """The sizes of a linear objective's terms, with the variables measured from their bounds."""
+    problem, point = objective.problem, objective.state.point
+    if not problem.is_linear:
+        return np.inf
+    columns = problem.program.columns
+    distances = np.minimum(point - columns.lower, columns.upper - point)
+    sizes = np.minimum(objective.sizes.variables, distances)
+    sizes[problem.risk_columns] = 0
+    return float(objective.terms @ sizes)
 
 
 def sensitivity(objective: Lagrangian) -> float:

@@ -26,4 +26,4 @@ def rounding(state: State, sizes: Sizes) -> Array:
 def violations(state: State, sizes: Sizes) -> Array:
     """How far each row is outside its limits, beyond rounding and relative to its size."""
     excess = (sizes.excess - rounding(state, sizes)).clip(0)
-    return excess / sizes.rows if excess.any() else excess
+    return np.divide(excess, sizes.rows, out=excess, where=excess > 0) if excess.any() else excess

@@ -13,8 +13,9 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array, Indices, Mask, by_row
 from pyomo_ddro.program.matrices import VaryingMatrix
-from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SOLVER_TOLERANCE
-from pyomo_ddro.verification.sizes import SIZE_AT_OFFSET, unit_sizes
+from pyomo_ddro.program.offsets import sizes_from
+from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SAME, SOLVER_TOLERANCE
+from pyomo_ddro.verification.sizes import unit_sizes
 
 # A reduced cost below this part of its terms is the rounding in the multipliers.
 _CANCELLED = 1e-10
@@ -49,6 +50,8 @@ class Solutions:
     noise: Array | float = 0.0
     #: The sizes of terms that were folded into the limits, as a first stage's are.
     folded_terms: Array | float = 0.0
+    #: What the variables are measured from.
+    offsets: Array | float = 0.0
 
     @cached_property
     def objectives(self) -> Array:
@@ -71,7 +74,20 @@ class Solutions:
         gaps = self._charged + (weights * abs(self._residuals)).sum(axis=1)
         if (gaps > allowed).any():
             allowed += (weights * (SOLVER_TOLERANCE * self._sizes + self._rounding)).sum(axis=1)
-        return is_feasible & (gaps <= allowed)
+        return is_feasible & (gaps <= allowed) & self._is_paid_for(excess.clip(0), allowed)
+
+    def _is_paid_for(self, excess: Array, allowed: Array) -> Mask:
+        """Whether mending what is left of the violations, at the dearest price, changes nothing.
+
+        A shortfall within the tolerance has no multiplier, and may yet be worth a large penalty.
+        """
+        fixed, costs = self.matrix.fixed, abs(np.atleast_2d(self.costs)).max(axis=0)
+        prices = costs[fixed.indices] / np.where(self._entries > 0, self._entries, np.inf)
+        prices = by_row(np.maximum, fixed, prices, 0)
+        if (excess @ prices > allowed).any():
+            noise = SAME * self._sizes + self._rounding * (np.finfo(float).eps / ROUNDING)
+            excess = (excess - noise).clip(0)
+        return excess @ prices <= allowed
 
     @cached_property
     def _values(self) -> Array:
@@ -91,20 +107,30 @@ class Solutions:
         return charges(reduced, noise, self.x, *self.bounds).sum(axis=1)
 
     @cached_property
-    def _floors(self) -> Array:
-        """Each row's smallest term, with the variables at their unit sizes."""
-        fixed, sizes = self.matrix.fixed, abs(self.matrix)
+    def _entries(self) -> Array:
+        """The least size that each of the matrix's entries has in any member."""
+        sizes = abs(self.matrix)
         entries = sizes.fixed.data.copy()
         entries[sizes.where] = sizes.values[self.members].min(axis=0)
-        terms = entries * unit_sizes(abs(self.x).max(axis=0))[fixed.indices]
+        return entries
+
+    @cached_property
+    def _floors(self) -> Array:
+        """Each row's smallest term, with the variables at their unit sizes."""
+        fixed = self.matrix.fixed
+        terms = self._entries * unit_sizes(self._variables.max(axis=0))[fixed.indices]
         floors = by_row(np.minimum, fixed, np.where(terms > 0, terms, np.inf), 0)
         return np.where(np.isfinite(floors), floors, 0)
 
     @cached_property
     def _sizes(self) -> Array:
-        """The least that the verifier would take for each row's size, whatever the offsets."""
-        terms = abs(self.matrix).times(self.members, np.minimum(abs(self.x), SIZE_AT_OFFSET))
+        """The sum of the sizes of each row's terms, or its floor."""
+        terms = abs(self.matrix).times(self.members, self._variables)
         return np.maximum(terms + self.folded_terms, self._floors)
+
+    @cached_property
+    def _variables(self) -> Array:
+        return sizes_from(self.x, np.asarray(self.offsets))
 
     @cached_property
     def _rounding(self) -> Array:

@@ -84,6 +84,10 @@ class Lagrangian:
         self.reduced_costs = self.weights @ sizes.jacobian
         self.reduced_costs[problem.risk_columns] = 0
 
+    def with_distributions(self, distributions: Mapping[int, Array]) -> Lagrangian:
+        """The Lagrangian of the same multipliers and other distributions."""
+        return Lagrangian(self.problem, self.state, self.sizes, self.multipliers, distributions)
+
     @cached_property
     def magnitudes(self) -> Array:
         """As `weights`, but with nothing cancelled and no sign."""

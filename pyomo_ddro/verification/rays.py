@@ -34,13 +34,24 @@ def proves_infeasible(farkas: Lagrangian) -> bool:
     if any(weight < 0 and not risk.ball.is_point() for weight, risk in weights):
         return False
     margin = farkas.multipliers @ farkas.residuals - farkas.risk_weights @ farkas.risk_gaps()
-    if not problem.is_linear:
+    if not _is_linear(farkas):
         tolerance = FEASIBILITY * abs(farkas.multipliers) @ farkas.sizes.rows
         return margin > tolerance and farkas.gap(margin).stationarity <= _STATIONARY * margin
     columns, terms = problem.program.columns, farkas.magnitudes @ abs(farkas.sizes.jacobian)
     bounds = columns.lower, columns.upper
     charged = charges(farkas.reduced_costs, SOLVER_TOLERANCE * terms, point, *bounds).sum()
     return bool(margin - charged > farkas.rounding())
+
+
+def _is_linear(farkas: Lagrangian) -> bool:
+    """Whether all the rows and the costs that have a multiplier are linear."""
+    problem = farkas.problem
+    used = farkas.magnitudes @ abs(problem.everything.rows)
+    weights = zip(farkas.risk_weights, problem.risks, strict=True)
+    return not (
+        any(used[family.columns].any() for family in problem.everything.used_families)
+        or any(weight and risk.curved for weight, risk in weights)
+    )
 
 
 def recession(problem: Problem, box: Array) -> Problem:

@@ -11,12 +11,10 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array, Sparse, by_row, entry_rows
 from pyomo_ddro.balls.stats import mean_and_std
-from pyomo_ddro.program.bounds import OFFSET
+from pyomo_ddro.program.offsets import sizes_from
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.program import scale
 
-#: A variable at its offset still counts this much of its value, which solvers can resolve.
-SIZE_AT_OFFSET = 1e3
 # Where all around a variable is smaller than this, it is a solver's 0 and shows no unit.
 _NOISE = 1e-10
 _HOPS = 2  # rows through which a size is passed on; further away it says little
@@ -44,10 +42,7 @@ class Sizes:
             ]
         )
         #: For each variable, its distance from 0 or from its offset. For a risk, its terms.
-        self.variables = abs(point)
-        if self.variables[1:].max(initial=0) > OFFSET:
-            at_offset = np.minimum(self.variables, SIZE_AT_OFFSET)
-            self.variables = np.maximum(abs(point - problem.offsets), at_offset)
+        self.variables = sizes_from(point, problem.offsets)
         computed = np.zeros(len(point))
         for family in problem.everything.used_families:
             computed[family.columns] = abs(point[family.columns])

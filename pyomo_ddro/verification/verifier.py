@@ -210,21 +210,26 @@ def _by_bound(verdict: Verdict, bound: float) -> Verdict:
 
 def _by_multipliers(verdict: Verdict, lagrangian: Lagrangian) -> Verdict:
     """Take the gap from weak duality, with the candidate's distributions or else the worst ones."""
+    judged = _by_lagrangian(verdict, lagrangian)
+    if judged.error - judged.gap.risk > verdict.allowed:
+        return judged
+    outside, given = _outside_balls(lagrangian), verdict.candidate.distributions
+    if not outside and (judged.error <= verdict.allowed or not given):
+        return judged
+    kept = {column: q for column, q in given.items() if outside and column not in outside}
+    other = _by_lagrangian(verdict, lagrangian.with_distributions(kept))
+    return other if outside or other.error <= verdict.allowed else judged
+
+
+def _by_lagrangian(verdict: Verdict, lagrangian: Lagrangian) -> Verdict:
     accuracy, problem = verdict.accuracy, verdict.problem
-    scale = accuracy.allowed / OPTIMALITY
-    gap = lagrangian.gap(
-        max(scale, abs(lagrangian.risk_weights) @ lagrangian.sizes.spreads), accuracy.furthest
-    )
-    if outside := _outside_balls(lagrangian) if gap.total - gap.risk <= verdict.allowed else []:
-        kept = {c: q for c, q in verdict.candidate.distributions.items() if c not in outside}
-        other = Lagrangian(
-            problem, lagrangian.state, lagrangian.sizes, lagrangian.multipliers, kept
-        )
-        return _by_multipliers(replace(verdict, lagrangian=other), other)
+    spread = abs(lagrangian.risk_weights) @ lagrangian.sizes.spreads
+    gap = lagrangian.gap(max(accuracy.allowed / OPTIMALITY, spread), accuracy.furthest)
     # The charge for reduced costs is an estimate, which is close only while they are nearly 0.
     is_bound = gap.stationarity <= (accuracy.allowed if problem.is_linear else verdict.allowed)
     is_bound = is_bound and gap.total <= verdict.allowed
-    return replace(verdict, gap=gap, bound=verdict.objective - gap.total if is_bound else None)
+    bound = verdict.objective - gap.total if is_bound else None
+    return replace(verdict, lagrangian=lagrangian, gap=gap, bound=bound)
 
 
 def _outside_balls(lagrangian: Lagrangian) -> list[int]:

@@ -118,9 +118,9 @@ def test_a_misreading_is_caught(misread, monkeypatch):
     m, terms = portfolio(), Translator.terms
     target = {"budget": m.budget.body, "cost": m.cost[3], "objective": m.objective.expr}[misread]
 
-    def misreading(self, expression, **others):
+    def misreading(self, expression, *others, **named):
         factor = 1.01 if expression is target else 1
-        return {c: factor * v for c, v in terms(self, expression, **others).items()}
+        return {c: factor * v for c, v in terms(self, expression, *others, **named).items()}
 
     monkeypatch.setattr(Translator, "terms", misreading)
     with pytest.raises(ddro.SolveError, match=f"as Pyomo evaluates it.*{misread}"):

@@ -109,7 +109,11 @@ def test_failures_differ_and_leave_the_variables_alone(ball, losses):
     "options", [{"max_iter": 0}, {"tol": 1, "compl_inf_tol": 1, "mu_min": 0.01}]
 )
 def test_a_crippled_solver_is_never_believed(options):
+    best = solve(portfolio(L2Ball(1.5))).objective
     m = portfolio(L2Ball(1.5))
+    assert solve(m, options=options).objective == pytest.approx(best, rel=1e-6)
+    m = portfolio(L2Ball(1.5))
+    m.ridge = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 0.5)  # only IPOPT takes this
     with pytest.raises(ddro.SolveError, match="No solution passed the check"):
         solve(m, options=options)
 

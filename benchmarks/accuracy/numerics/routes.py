@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -38,14 +38,21 @@ def by_solve(case, reference, **options):
 
 def by_program(case, reference):
     def solved():
-        result = case.program().solve(case.ball(), timelimit=SECONDS)
+        result = program().solve(case.ball(), timelimit=SECONDS)
         answer = _reported(case.model, result.objective, result.report, result.bound)
         scenarios = [result.scenario(s) for s in case.model.scenarios]
         return answer._replace(
             decisions=result.decisions, scenarios=scenarios, has_whole_costs=True
         )
 
-    return [_attempt(case.model, solved)]
+    program = cache(case.program)
+    answer = _attempt(case.model, solved)
+    if answer.verdict != "optimal":
+        return [answer]
+    again = _evaluation(case, program, answer.decisions)
+    if again.verdict == "infeasible":  # which the grader would let pass within the tolerance
+        again = again._replace(verdict=NO_ANSWER, message=f"its own decisions: {again.message}")
+    return [answer, again]
 
 
 def by_dualize(case, reference):
@@ -66,19 +73,19 @@ def by_dualize(case, reference):
 
 
 def by_evaluate(case, reference):
-    def evaluated(decisions):
-        program = case.program()
-        given = {name: decisions[name] for name in program.first_stage}
-        report = program.evaluate(given, case.ball(), timelimit=SECONDS)
+    trials, program = [reference.decisions] if reference.decisions else [], cache(case.program)
+    trials += case.other_decisions(reference.decisions)
+    return [_evaluation(case, program, decisions) for decisions in trials]
+
+
+def _evaluation(case, program, decisions):
+    def evaluated():
+        given = {name: decisions[name] for name in program().first_stage}
+        report = program().evaluate(given, case.ball(), timelimit=SECONDS)
         return _reported(case.model, report.value, report)._replace(saddle=None)
 
-    trials = [reference.decisions] if reference.decisions else []
-    return [
-        _attempt(case.model, partial(evaluated, decisions))._replace(
-            decisions=decisions, is_evaluation=True, has_whole_costs=True
-        )
-        for decisions in trials + case.other_decisions(reference.decisions)
-    ]
+    answer = _attempt(case.model, evaluated)
+    return answer._replace(decisions=decisions, is_evaluation=True, has_whole_costs=True)
 
 
 def by_sweep(case, reference):
