@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr import identify_variables
 
 from pyomo_ddro.arrays import Array, Mask, Sparse, totals
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.program.program import DATA_SLACK, Program
+from pyomo_ddro.program.program import Program, relative_error
 from pyomo_ddro.program.templates import TemplateKernel
 from pyomo_ddro.program.translate import Translator
 from pyomo_ddro.program.variables import FIXED_SLACK
@@ -53,12 +55,18 @@ def forgive_rounding(program: Program, constraints: Sequence[Any]) -> dict[int, 
             break
         entries, constraint = slice(*rows.indptr[row : row + 2]), constraints[row - 1]
         if cross[row] > 0:
-            miss, size, moves = cross[row], abs(lower[row]), (-1, 0)
+            miss, terms, moves = cross[row], np.zeros(entries.stop - entries.start), (-1, 0)
         elif over[row] > 0:
-            miss, size, moves = over[row], abs(lowest[entries]).sum(), (1, 1)
+            miss, terms, moves = over[row], lowest[entries], (1, 1)
         else:
-            miss, size, moves = under[row], abs(highest[entries]).sum(), (-1, -1)
-        if miss > DATA_SLACK * size and miss > _play(constraint, size):
+            miss, terms, moves = under[row], highest[entries], (-1, -1)
+        # Whole numbers are exact, so M(1 − z) counts as what is left of it.
+        is_folded = program.is_folded[rows.indices[entries]]
+        size = abs(terms[~is_folded]).sum() + abs(terms[is_folded].sum())
+        size = abs(lower[row]) if cross[row] > 0 else size
+        largest = abs(terms / rows.data[entries])[~is_folded & (terms != 0)].max(initial=0)
+        rounding = relative_error(largest) * size + np.finfo(float).eps * abs(terms).sum()
+        if miss > rounding and miss > _play(constraint, size):
             break  # the model is infeasible whatever the other rows do
         lower[row] += moves[0] * miss
         upper[row] += moves[1] * miss
@@ -69,15 +77,18 @@ def forgive_rounding(program: Program, constraints: Sequence[Any]) -> dict[int, 
 
 def _play(constraint: Any, size: float) -> float:
     """About how far a constraint with terms of this size moves, if its fixed values are off."""
+    fixed = [
+        x
+        for x in identify_variables(constraint.expr)
+        if x.fixed and not (x.is_integer() and x.value == round(x.value))
+    ]
+    if not fixed:
+        return 0.0
     translator = Translator(frees_fixed=True)
-    try:
-        sides = [translator.terms(side) for side in constraint.expr.args if side is not None]
-    except InputError:  # it is algebra only while those values are fixed
-        return FIXED_SLACK * size
-    fixed = {column: x.value for column, x in translator.variables.items() if x.fixed}
-    for terms in sides:
-        size += sum(abs(terms[c]) * max(1, abs(fixed[c])) for c in terms.keys() & fixed.keys())
-    return FIXED_SLACK * size if fixed else 0.0
+    with suppress(InputError):  # it is algebra only while those values are fixed
+        for terms in [translator.terms(side) for side in constraint.expr.args if side is not None]:
+            size += sum(abs(terms.get(translator.column(x), 0)) * max(1, abs(x.value)) for x in fixed)
+    return float(relative_error(max(abs(x.value) for x in fixed), FIXED_SLACK) * size)
 
 
 def _row_sums(matrix: Sparse, entries: Any) -> Array:

@@ -16,11 +16,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, accurate_sums, totals
-from pyomo_ddro.tolerances import NO_LIMIT
+from pyomo_ddro.tolerances import NO_LIMIT, SAME
 
 #: A row that misses by less than this share of its terms does so by the rounding of its data. It
 #: leaves room for sums of a million terms.
 DATA_SLACK = 1e-9
+_LARGEST_SIZE = 1e3  # a larger number may be a timestamp, all of whose digits count
 
 
 class Kernel(Protocol):
@@ -107,7 +108,7 @@ class Program:
     def broken_constant_row(self) -> int | None:
         """A row with no variable that is outside its bounds, which makes the program infeasible."""
         value = constants(self.rows)
-        slack = DATA_SLACK * np.maximum(1, abs(value))
+        slack = relative_error(value) * np.maximum(1, abs(value))
         broken = ~((self.lower - slack <= value) & (value <= self.upper + slack))
         broken[0] = broken[self.constraints] = False
         return int(broken.argmax()) if broken.any() else None
@@ -138,8 +139,8 @@ class Program:
     def without_huge_limits(self) -> Program:
         """The same program, with limits and bounds such as 1e20 made infinite."""
         constant, columns = constants(self.rows), self.columns
-        lower = np.where(self.lower - constant > -NO_LIMIT, self.lower, -np.inf)
-        upper = np.where(self.upper - constant < NO_LIMIT, self.upper, np.inf)
+        lower = np.where(self.lower - constant <= -NO_LIMIT, -np.inf, self.lower)
+        upper = np.where(self.upper - constant >= NO_LIMIT, np.inf, self.upper)
         least, most = without_huge(columns.lower, columns.upper)
         return replace(self, lower=lower, upper=upper).with_columns(lower=least, upper=most)
 
@@ -170,6 +171,11 @@ class Program:
                 for family in self.used_families
             ),
         )
+
+
+def relative_error(value: Any, share: float = DATA_SLACK) -> Any:
+    """By what share a given value may be off, if a small one may be off by this share."""
+    return share * _LARGEST_SIZE / np.maximum(abs(value), _LARGEST_SIZE) + SAME
 
 
 def without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from pyomo_ddro.arrays import Array, Mask
 from pyomo_ddro.errors import InfeasibleError, InputError
-from pyomo_ddro.program.program import Columns
+from pyomo_ddro.program.program import Columns, relative_error
 from pyomo_ddro.tolerances import SAME
 
 # How far a fixed value may lie beyond a limit, relative to its size or 1. Such values mostly come
@@ -76,7 +76,7 @@ def require_fixed_in_range(variables: Iterable[Any]) -> None:
 
 def range_fault(variable: Any, value: float, tolerance: float) -> str | None:
     """Words for how `value` misses the variable's bounds or domain, if it does."""
-    slack = tolerance * max(1, abs(value))
+    slack = relative_error(value, tolerance) * max(1, abs(value))
     lower, upper = bounds(variable)
     if lower is not None and not value >= lower - slack:
         return f"{value}, below its lower bound of {lower}"

@@ -28,6 +28,7 @@ from pyomo_ddro.verification.verifier import verify
 _NAMED = 5  # scenarios or variables that an error lists
 # Decisions may come from another solver, and this is the loosest of their usual tolerances.
 _SLACK = PROMISE
+_MOST_OUTSIDE = 1e-4  # IPOPT relaxes no bound by more, however large it is
 
 
 def evaluate(
@@ -98,8 +99,8 @@ def _checked(scenarios: ScenarioTree, decisions: Any) -> Array:
     lower, upper, integer = columns.lower, columns.upper, columns.integer
     x = np.array([_number(name, given[name]) for name in names])
     nearest = np.clip(np.where(integer, np.round(x), x), lower, upper)
-    sizes = np.where(integer, 1, np.maximum(1, abs(x - np.clip(0, lower, upper))))
-    for k in np.flatnonzero(abs(x - nearest) > _SLACK * np.minimum(sizes, upper - lower + 1)):
+    allowed = np.minimum(_SLACK * np.where(integer, 1, np.maximum(1, abs(x))), _MOST_OUTSIDE)
+    for k in np.flatnonzero(abs(x - nearest) > allowed):
         kind = "a whole number" if integer[k] else "a value"
         raise InfeasibleError(
             f"The decision '{names[k]}' is {x[k]:.12g}. The scenarios allow {kind} from "

@@ -58,7 +58,10 @@ class Case:
             v = random.choice([v for v in first if not v.is_fixed])
             if v.is_integer and v.upper == 1:
                 return start | {v.name: 1 - start[v.name]}
-            return start | {v.name: start[v.name] + direction * (v.is_integer or MISS * v.unit)}
+            value = start[v.name] + direction * (v.is_integer or MISS * v.unit)
+            if not v.lower <= value <= v.upper:  # by more than solvers do, which is forgiven
+                value += direction * (not v.is_integer) * Fraction(1, 1000)
+            return start | {v.name: value}
 
         anywhere = {v.name: float(drawn(v)) for v in first}
         return [anywhere, *(stepped(optimal or anywhere, direction) for direction in (-1, 1))]
