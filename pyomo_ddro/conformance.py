@@ -80,7 +80,10 @@ def _inner_laws(
 
 
 def _dual_optimum(ball: Ball, costs: Array, reference: Array, form: str) -> float:
-    """From a start that suits other costs, so that the solver has to find it."""
+    """The dual's optimal value by IPOPT, or infinity if it fails.
+
+    The start is optimal for other costs, so that the solver has to find the solution itself.
+    """
     model = pyo.ConcreteModel()
     model.cost = pyo.Var(range(len(costs)), initialize=dict(enumerate(-costs)))
     model.risk = Expectation(model.cost, ball=ball, reference=reference)

@@ -7,6 +7,7 @@ from pyomo_ddro.errors import DDROError
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional module, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

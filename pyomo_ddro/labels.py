@@ -1,4 +1,4 @@
-"""The one rule by which labelled data meet the scenarios, or any other list of names.
+"""Match labelled data to the scenarios, or to any other list of names.
 
 - The same labels, in any order, are matched by label.
 - Labels that match only in part are an error that names the odd ones.
@@ -30,7 +30,7 @@ class Labels:
     """The labels along one axis of some data."""
 
     names: tuple[Any, ...]
-    #: Whether they are keys, which must match; if not, position can stand in for them.
+    #: Whether they are keys, which must match; if not, the data may be taken by position.
     are_keys: bool = False
     #: Whether they are the 0, 1, 2, ... that pandas gives to data without labels.
     are_default: bool = False
@@ -89,7 +89,7 @@ def match(
     """Where each wanted label is among those given, or None to take the data as they come.
 
     `what` and `of` name the two sides in an error. A `range` as `wanted` stands for no labels. With
-    `strict`, position never stands in for labels. With `trust_default`, default labels count as
+    `strict`, data are never taken by position. With `trust_default`, default labels count as
     labels if they are the wanted ones. After None, the caller still has to compare the lengths.
     """
     if given is None or given.names == tuple(wanted):
@@ -125,7 +125,7 @@ def match(
 def chosen(
     given: Labels | None, wanted: Sequence[Any], what: str, *, strict: bool = False
 ) -> Indices | None:
-    """As `match`, for costs, of which only some may be asked for."""
+    """The positions of the wanted labels, as in `match`, but they may be a subset of `given`."""
     if given is not None and len(set(wanted)) < len(given.names) == len(set(given.names)):
         places = {name: k for k, name in enumerate(given.names)}
         if all(name in places for name in wanted):
@@ -136,7 +136,7 @@ def chosen(
 def aligned(
     data: Any, wanted: Sequence[Any], what: str, of: str = "the scenarios", *, strict: bool = False
 ) -> Any:
-    """The entries of a Series, a mapping or an indexed Param, or a DataFrame's rows, as wanted.
+    """The entries of labelled data, or a DataFrame's rows, in the order of `wanted`.
 
     >>> aligned({"wet": 0.3, "dry": 0.7}, ["dry", "wet"], "The reference")
     [0.7, 0.3]

@@ -42,7 +42,10 @@ def _room() -> Iterator[None]:
 
 @contextmanager
 def walking() -> Iterator[None]:
-    """Room for deep expressions, and no garbage collection over their many small objects."""
+    """Raise the recursion limit and pause garbage collection, for a walk over expressions.
+
+    Expressions may be deep, and have many small objects. A RecursionError becomes an InputError.
+    """
     try:
         with _room():
             yield

@@ -24,6 +24,7 @@ _SAME_LENGTH = 1e-9  # relative: two directions that differ by less differ only 
 
 
 def checked_nodes(graph: Any) -> list[Hashable]:
+    """The graph's nodes. It must have two or more, be connected and have no one-way edge."""
     import networkx
 
     if not isinstance(graph, networkx.Graph):
@@ -69,6 +70,7 @@ def node_shares(weights: Any, nodes: list[Hashable], what: str) -> Array:
 
 
 def checked_frequencies(weights: Any, nodes: list[Hashable]) -> Array:
+    """The visit frequencies, scaled to sum to 1. Each must be positive, and not too small."""
     if isinstance(weights, str):
         raise InputError(f"frequencies is {weights!r}. Give 'free', or a weight for each node.")
     shares = node_shares(weights, nodes, "visit frequency")
@@ -87,6 +89,7 @@ def checked_frequencies(weights: Any, nodes: list[Hashable]) -> Array:
 
 
 def edge_lengths(graph: Any, attribute: Any, edges: list[Edge]) -> Array:
+    """The length of each of `edges`, from the graph's edge attribute of this name."""
     if isinstance(attribute, bool) or not isinstance(attribute, Hashable):
         raise InputError(f"length is {attribute!r:.60}. Name an edge attribute, such as 'length'.")
     arcs: dict[Edge, float] = {}

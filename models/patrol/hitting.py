@@ -27,12 +27,15 @@ class Network:
         self.drops = self.potentials[site.tails] - self.potentials[site.heads]
 
     def hitting_times(self) -> Array:
-        """As 2 cᵀx − xᵀLx, where the rounding errors in x count only by their squares."""
+        """The mean time to reach each node.
+
+        It is computed as 2 cᵀx − xᵀLx, where the rounding errors in x count only by their squares.
+        """
         work = self.potentials.diagonal() - self.frequencies @ self.potentials
         return 2 * work - self.flows @ self.drops**2
 
     def times_between(self) -> Array:
-        """From each row's node to each column's."""
+        """The mean time from each row's node to each column's."""
         return self.potentials.diagonal() - self.potentials
 
 
@@ -74,7 +77,7 @@ class HittingTimes(ExternalGreyBoxModel):
         return self._network.hitting_times()
 
     def evaluate_jacobian_outputs(self) -> Array:
-        """∂Jᵢ/∂wₑ = −Aₑᵢ², and ∂Jᵢ/∂πⱼ = −2 Xⱼᵢ."""
+        """The Jacobian, from ∂Jᵢ/∂wₑ = −Aₑᵢ² and ∂Jᵢ/∂πⱼ = −2 Xⱼᵢ."""
         site, network = self._site, self._network
         by_move = -site.capacities[:, None] * network.drops**2
         if not site.is_free:
@@ -84,7 +87,10 @@ class HittingTimes(ExternalGreyBoxModel):
         return by_decision.T
 
     def evaluate_hessian_outputs(self) -> Array:
-        """Of Σ yᵢ Jᵢ. The second differential of Jᵢ is 2 rᵀ L⁺ r, for r = B (Aᵢ ∘ dw) + dπ."""
+        """The Hessian of Σ yᵢ Jᵢ, for the multipliers y.
+
+        The second differential of Jᵢ is 2 rᵀ L⁺ r, for r = B (Aᵢ ∘ dw) + dπ.
+        """
         site, green, weights = self._site, self._network.green, 2 * self._weights
         drops = site.capacities[:, None] * self._network.drops
         across = green[site.tails] - green[site.heads]

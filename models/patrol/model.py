@@ -51,6 +51,7 @@ def build_model(
 
 
 def model_of(site: Site, ball: Ball, reference: Array, condensed: bool) -> Any:
+    """The model of `build_model`, from a checked site and reference."""
     _require_memory(site, condensed)
     model = pyo.ConcreteModel("patrol")
     model.site = site
@@ -91,7 +92,7 @@ def _add_walk(model: Any, site: Site) -> None:
 
 
 def _time_taken(model: Any) -> list[Any]:
-    """By the decisions at each node, relative to the site's frequency."""
+    """The time that the decisions take at each node, relative to the site's frequency there."""
     decisions, times = decisions_of(model), model.site.time_by_decision().tolil()
     return [
         sum(float(time / share) * decisions[d] for d, time in zip(row, data, strict=True))
@@ -118,7 +119,10 @@ def _times_by_grey_box(model: Any) -> list[Any]:
 
 
 def _times_by_equations(model: Any, site: Site) -> list[Any]:
-    """steps[j, i] is the mean time from j to i: one step, and then the time from where it leads."""
+    """Add the first-step equations, and return the hitting time of each node.
+
+    steps[j, i] is the mean time from j to i: one step, and then the time from where it leads.
+    """
     start = Network(site, *site.flows_and_frequencies(site.start())).times_between()
     pairs = [(j, i) for j in model.nodes for i in model.nodes if j != i]
     model.pairs = pyo.Set(initialize=pairs)

@@ -22,10 +22,11 @@ _START_MOVING = 0.9  # the share of its time that the starting walk may move: we
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A walk is a vector of *decisions*, each about 1 in size.
+    """A checked and numbered graph, on which a walk is a vector of *decisions*.
 
-    There is a *move* for each edge, which is its flow over its capacity. With free frequencies, a
-    *wait* follows for each node in `waiting`: the share of time spent so, over `frequencies`.
+    Each decision is about 1 in size. There is a *move* for each edge, which is its flow over its
+    capacity. With free frequencies, a *wait* follows for each node in `waiting`: the share of time
+    spent so, over `frequencies`.
     """
 
     nodes: list[Hashable]
@@ -101,13 +102,13 @@ class Site:
         return flows, self.time_by_decision() @ decisions if self.is_free else self.frequencies
 
     def on_edges(self, values: Array) -> Array:
-        """A symmetric matrix by pairs of nodes."""
+        """The symmetric node-by-node matrix that has these values on the edges."""
         matrix = np.zeros((len(self.nodes),) * 2)
         matrix[self.tails, self.heads] = matrix[self.heads, self.tails] = values
         return matrix
 
     def transition_matrix(self, flows: Array, frequencies: Array) -> Array:
-        """The walk waits for all the time that its moves leave."""
+        """The transition matrix of the walk with these flows, which waits in the remaining time."""
         waits = np.maximum(frequencies - self.time_moving(flows), 0)
         steps = self.on_edges(flows) + np.diag(waits)
         return steps / steps.sum(axis=1, keepdims=True)

@@ -24,7 +24,7 @@ _LIKELY_GAIN = -0.25
 
 
 def with_likely_waits(site: Site, reference: Array) -> Site:
-    """Judged at the starting walk."""
+    """The site with waits only at the nodes that seem to need one, judged at the starting walk."""
     if not site.is_free:
         return site
     gains = _gains(site, site.start(), reference)
@@ -45,6 +45,7 @@ def missing_waits(model: Any) -> list[int]:
 
 
 def with_waits(site: Site, nodes: list[int]) -> Site:
+    """The site with waits at these nodes too."""
     assert site.waiting is not None
     return replace(site, waiting=np.union1d(site.waiting, nodes))
 

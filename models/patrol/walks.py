@@ -15,7 +15,7 @@ def step_frequencies(matrix: Array) -> Array:
 
 
 def visit_frequencies(matrix: Array, times: Array) -> Array:
-    """The share of its time that it spends on them, if a step from j to k takes `times[j, k]`."""
+    """The share of its time that a walk spends at each node, if a step takes `times[j, k]`."""
     spent = step_frequencies(matrix) * (matrix * times).sum(axis=1)
     return spent / spent.sum()
 
@@ -34,17 +34,17 @@ def hitting_times(matrix: Array, times: Array, start: Array) -> Array:
 
 
 def step_times(site: Site) -> Array:
-    """In the user's unit, with that of a wait on the diagonal."""
+    """The time of each step in the user's unit, with that of a wait on the diagonal."""
     return site.unit * (site.on_edges(site.durations) + np.eye(len(site.nodes)))
 
 
 def random_walk(site: Site) -> Array:
-    """Step to any neighbour. It visits nodes in proportion to their degrees."""
+    """The transition matrix of the simple random walk, which visits nodes by their degrees."""
     matrix = site.on_edges(np.ones(len(site.tails)))
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
 def metropolis_walk(site: Site, frequencies: Array) -> Array:
-    """The random walk, declining just enough steps to keep these visit frequencies."""
+    """The transition matrix of the Metropolis walk that has these visit frequencies."""
     offered = frequencies / site.time_moving(np.ones(len(site.tails)))
     return site.transition_matrix(np.minimum(offered[site.tails], offered[site.heads]), frequencies)

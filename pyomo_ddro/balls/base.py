@@ -26,7 +26,7 @@ from pyomo_ddro.balls.shortcuts import Restriction, Smoothing
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.labels import Labels, aligned, labels_of, unsliced, values_of
 
-# The floor for a variable that divides. It clears the 1e-8 by which IPOPT relaxes bounds.
+# The lower bound of a variable in a denominator. It exceeds the 1e-8 by which IPOPT relaxes bounds.
 POSITIVE = 2e-8
 
 
@@ -134,6 +134,7 @@ class Ball(ABC):
     # The rest is how the other layers drive a ball, and is not part of the public API.
 
     def changed(self, **attributes: Any) -> Self:
+        """A copy with these attributes replaced."""
         ball = copy.copy(self)
         vars(ball).update(attributes)
         return ball
@@ -147,6 +148,7 @@ class Ball(ABC):
         return self
 
     def fitted(self, labels: Sequence[Any], reference: Reference) -> Self:
+        """The ball, checked against both the scenarios and the reference."""
         return self.for_scenarios(labels).for_reference(reference)
 
     def _identity(self) -> Any:
@@ -159,13 +161,15 @@ class Ball(ABC):
         return self.changed(radius=nonnegative(self.radius, f"The radius of {self!r}"))
 
     def shrinks_to_reference(self) -> bool:
-        """Whether radius 0 leaves the reference alone, which needs no dual."""
+        """Whether at radius 0 the ball holds only the reference, so that it needs no dual."""
         return self.radius is not None
 
     def is_point(self) -> bool:
+        """Whether the ball holds only the reference, whatever the values of any Params."""
         return self.shrinks_to_reference() and not is_mutable(self.radius) and self.radius == 0
 
     def solve_inner(self, costs: Array, reference: Array) -> WorstCase:
+        """Call `maximize`, after handling radius 0 and scenarios of probability 0."""
         if self.is_point():
             return WorstCase(float(reference @ costs), reference.copy())
         if self.extends_support or reference.all():
@@ -176,7 +180,7 @@ class Ball(ABC):
         return dataclasses.replace(worst, distribution=distribution)
 
     def attach(self, block: Any, costs: Mapping[Any, Any], reference: Reference, form: str) -> Any:
-        """`dual`, after the cases that every ball treats alike."""
+        """Call `dual`, after handling radius 0, scenarios of probability 0 and mutable Params."""
         if self.is_point():
             return reference.mean(costs.values())
         if not self.extends_support and reference.params is None:
@@ -192,15 +196,15 @@ class Ball(ABC):
         return objective
 
     def _nonnegatives(self) -> list[Any]:
-        """What must be 0 or more for the dual to hold."""
+        """The quantities that must be 0 or more for the dual to be valid."""
         return [] if self.radius is None else [self.radius]
 
     def _has_room(self) -> Any:
-        """1 if it holds more than the reference and otherwise 0, perhaps by way of Params."""
+        """1 if the ball holds more than the reference, else 0. It may be a Param expression."""
         return positive(self.radius) if self.shrinks_to_reference() else 1
 
-    def _stand_in(self, has_room: Any) -> Self:
-        """This ball if it has room, and otherwise one of its kind that has."""
+    def _nondegenerate(self, has_room: Any) -> Self:
+        """This ball if `has_room` is 1, and otherwise the same kind of ball with radius 1."""
         return self.changed(radius=either(has_room, self.radius, 1.0))
 
     def _dual_at_any_radius(
@@ -212,7 +216,7 @@ class Ball(ABC):
         # At radius 0 a dual has no finite minimiser. So there the mean takes over, and the dual
         # is given radius 1 and costs of 0, which it values at 0.
         switched = {s: robust * cost for s, cost in costs.items()}
-        dual = self._stand_in(robust).dual(block, switched, reference, form)
+        dual = self._nondegenerate(robust).dual(block, switched, reference, form)
         return dual + (1 - robust) * reference.mean(costs.values())
 
     def start(self, block: Any, costs: Mapping[Any, float], reference: Array) -> None:
@@ -221,7 +225,7 @@ class Ball(ABC):
             return
         ball, values = self.current(), np.fromiter(costs.values(), float, len(costs))
         if ball.is_point():
-            ball, values = self._stand_in(0).current(), 0 * values
+            ball, values = self._nondegenerate(0).current(), 0 * values
         labels = [s for s, p in zip(costs, reference, strict=True) if p or self.extends_support]
         for name, optimum in ball.solve_inner(values, reference).duals.items():
             variable = block.component(name)
@@ -238,11 +242,12 @@ class Ball(ABC):
     def smooth(
         self, costs: Array, reference: Array, width: float, centre: Array | None = None
     ) -> Smoothing | None:
-        """The worst case with its kinks rounded over `width`, if the ball knows how.
+        """A smooth approximation of the worst case, or None if the ball has none.
 
-        The rounding charges a distribution for its distance from `centre`. So with a centre the
-        value is never above the worst case, and equals it where the centre is a worst distribution.
-        Without, it is exact where it has `scores`.
+        `width` is the smoothing parameter, in the costs' units. The smoothing penalises a
+        distribution's distance from `centre`. So with a centre the value is never above the worst
+        case, and equals it where the centre is a worst distribution. Without one, it is exact if
+        the result has `scores`.
         """
         return None
 
@@ -251,21 +256,25 @@ class Ball(ABC):
         return None
 
     def groups(self, costs: Array, reference: Array, size: int) -> Indices | None:
-        """Scenarios that can merge without changing the worst case near these costs.
+        """A group number for each scenario, or None if the ball cannot aggregate scenarios.
 
-        About `size` scenarios stay apart at each place where their order matters.
+        Merging each group leaves the worst case unchanged near these costs. About `size` scenarios
+        stay apart around each threshold, where their order matters.
         """
         return None
 
     def restrict(
         self, costs: Array, reference: Array, previous: Restriction | None
     ) -> Restriction | None:
-        """A part of the ball with a smaller dual, exact at these costs and holding `previous`."""
+        """A subset of the ball with a smaller dual, or None if the ball offers none.
+
+        It contains `previous`, and has the same worst case as the ball at these costs.
+        """
         return None
 
 
 def for_each(block: Any, relation: Callable[[Any], Any]) -> Any:
-    """One constraint for each scenario, whose label arrives whole even if it is a tuple."""
+    """One constraint for each scenario. `relation` gets a tuple label as one argument."""
     return pyo.Constraint(block.scenarios, rule={i: relation(i) for i in block.scenarios})
 
 
@@ -279,11 +288,12 @@ def _switch_off_while_impossible(block: Any, probabilities: Mapping[Any, Any]) -
 
 
 def shown(quantity: Any) -> str:
+    """A number or a Param expression as text."""
     return str(quantity) if is_mutable(quantity) else f"{quantity:g}"
 
 
 def identity(value: Any) -> Any:
-    """A hashable stand-in: numbers and arrays by value, Params by which they are."""
+    """A hashable key: numbers and arrays compare by value, Params by identity."""
     if isinstance(value, dict):
         return identity(tuple(value.values()))
     if isinstance(value, tuple):

@@ -27,10 +27,10 @@ from pyomo_ddro.balls.stats import ratios, root, upper_quantile, upper_tail
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.tolerances import SAME
 
-_ENDLESS = 1e280  # a radius beyond this comes from a mutable level of 1
+_INFINITE = 1e280  # a radius beyond this comes from a mutable level of 1
 _EQUAL = 1e-9  # relative differences among probabilities that are only rounding
 _WHOLE = 1e-6  # a number of scenarios this near a whole one reads as that
-_ORIGINS = ("_level", "_count")
+_ORIGINS = ("_level", "_count")  # the attributes that record what the radius was computed from
 
 
 class DensityRatioBall(Ball):
@@ -46,7 +46,7 @@ class DensityRatioBall(Ball):
     forms = ("smooth", "linear", "conic")
     floor: Any
     _level: Any = None  # the mutable beta that `cvar` was given
-    _count: float | None = None  # that `worst` was given, until the reference has been checked
+    _count: float | None = None  # the count given to `worst`, until the reference is checked
 
     def __init__(self, radius: Any, floor: Any = 0) -> None:
         super().__init__(radius)
@@ -78,7 +78,7 @@ class DensityRatioBall(Ball):
         return cls(of / count - 1).changed(_count=float(count))
 
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
-        """Every scenario gets the floor, and the highest costs are filled to the cap."""
+        """The worst case: each ratio is at the floor, but the highest costs' are at the cap."""
         threshold, tail = upper_tail(costs, reference, self._tail)
         filled = (1 - self.floor) * (tail / tail.sum())
         distribution = self.floor * reference + filled
@@ -92,7 +92,7 @@ class DensityRatioBall(Ball):
 
         This is exact because exp(z−1) ≥ z, with equality at z = 1, which the linear form fixes.
         """
-        if self._is_endless:
+        if self._is_infinite:
             tail = (1 - self.floor) * Simplex().dual(block, costs, reference, form)
         else:
             tail = self._tail_dual(block, costs, reference, form)
@@ -137,13 +137,13 @@ class DensityRatioBall(Ball):
 
     def __repr__(self) -> str:
         floor = f", floor={shown(self.floor)}" if self._has_floor else ""
-        if self._level is not None or self._is_endless:
+        if self._level is not None or self._is_infinite:
             level = 1 if self._level is None else self._level
             return f"DensityRatioBall.cvar({level}{floor})"
         return f"DensityRatioBall({shown(self.radius)}{floor})"
 
     def changed(self, **attributes: Any) -> Self:
-        """A new radius outdates what the old one was made from."""
+        """A copy with these attributes replaced. A new radius clears the CVaR level and count."""
         outdated = dict.fromkeys(_ORIGINS) if "radius" in attributes else {}
         return super().changed(**outdated | attributes)
 
@@ -170,7 +170,7 @@ class DensityRatioBall(Ball):
         ball = Ball.current(ball)
         return (
             ball.changed(radius=math.inf)
-            if self._level is not None and ball.radius > _ENDLESS
+            if self._level is not None and ball.radius > _INFINITE
             else ball
         )
 
@@ -187,16 +187,16 @@ class DensityRatioBall(Ball):
     def _has_room(self) -> Any:
         return positive(self.radius) * positive(1 - self.floor)
 
-    def _stand_in(self, has_room: Any) -> Self:
-        radius = self.radius if self._is_endless else either(has_room, self.radius, 1.0)
+    def _nondegenerate(self, has_room: Any) -> Self:
+        radius = self.radius if self._is_infinite else either(has_room, self.radius, 1.0)
         floor = has_room * self.floor if is_mutable(self.floor) else self.floor
         return self.changed(radius=radius, floor=floor)
 
     def smooth(
         self, costs: Array, reference: Array, width: float, centre: Array | None = None
     ) -> Smoothing | None:
-        """A scenario fills from the floor to the cap as its cost rises by `width`."""
-        if self._is_endless:
+        """The smoothed worst case: a ratio goes from floor to cap as its cost rises by `width`."""
+        if self._is_infinite:
             return None
         prior = 0.5 if centre is None else (ratios(centre, reference) - self.floor) / self._headroom
         scores = costs / width + prior
@@ -220,16 +220,16 @@ class DensityRatioBall(Ball):
         return Smoothing(float(value), distribution, curvature)
 
     def groups(self, costs: Array, reference: Array, size: int) -> Indices:
-        """Only the scenarios near the VaR can change sides, so the others merge."""
+        """Merge the scenarios on each side of the VaR, except those near enough to cross it."""
         threshold = upper_quantile(costs, reference, self._tail)
         return groups_around(costs, [threshold], size)
 
     @property
     def _headroom(self) -> Any:
-        return 1 / TINY if self._is_endless else 1 + self.radius - self.floor
+        return 1 / TINY if self._is_infinite else 1 + self.radius - self.floor
 
     @property
-    def _is_endless(self) -> bool:
+    def _is_infinite(self) -> bool:
         return not is_mutable(self.radius) and self.radius == math.inf
 
     @property

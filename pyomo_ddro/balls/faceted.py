@@ -1,4 +1,4 @@
-"""A polytope inside a divergence ball, which has a linear dual and is exact where it touches."""
+"""A polyhedral inner approximation of a divergence ball, which has a linear dual."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from pyomo_ddro.balls.intersection import Intersection
 from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.balls.worst_case_cvar import WorstCaseCVaR, _nearest_above
 
-# Ratios this close, for their distance from 0 and from 1, are one corner. Leaving one out costs
-# about the square of this.
+# Ratios this close, relative to their distance from 0 and from 1, count as one breakpoint. The
+# error from leaving one out is about the square of this.
 _RESOLUTION = 1e-6
 
 
 def faceted(ball: Ball, reference: Array, touching: Sequence[Array]) -> Ball | None:
-    """A part of `ball` that has a linear dual and holds these distributions, if one is known."""
+    """A subset of `ball` with a linear dual that contains `touching`, or None if none is known."""
     if "linear" in ball.forms or ball.is_point():
         return ball
     if isinstance(ball, Intersection):
@@ -42,19 +42,19 @@ class _FacetedIntersection(Intersection):
         return ("linear",)
 
     def start(self, block: Any, costs: Mapping[Any, float], reference: Array) -> None:
-        """A simplex method needs none."""
+        """Do nothing, since a simplex method needs no starting point."""
 
 
 class _Faceted(Ball):
     """The ball E[φ(q/p)] ≤ 1, with φ replaced by its chords between each scenario's `ratios`.
 
-    Only its dual is of use. Its inner problem is answered by the ball that it stands in for.
+    Only its dual is approximate. Its inner problem is solved over the original ball.
     """
 
     forms = ("linear",)
 
     def __init__(self, ball: Ball, ratios: Sequence[Array]) -> None:
-        """`ratios` are vectors over the scenarios of positive probability."""
+        """Approximate `ball`. `ratios` are vectors over the scenarios of positive probability."""
         self.ball, self.radius = ball, None
         self.ratios = np.column_stack([np.zeros_like(ratios[0]), np.ones_like(ratios[0]), *ratios])
 

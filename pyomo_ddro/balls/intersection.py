@@ -17,12 +17,12 @@ from pyomo_ddro.errors import InputError, SolveError
 # The costs are scaled to [0, 1] where these apply.
 _INSIDE = 1e-12  # a violation that is only rounding
 _NEARLY_INSIDE = 1e-6  # a violation that is within IPOPT's accuracy; so is a value this far below 0
-_GAP = 2e-8  # between the value and its bound, which the floors of the duals' variables leave
+_GAP = 2e-8  # between the value and its bound, left by the dual variables' lower bounds
 _FAR = 1e6  # with the shares within this, the dual of an empty set is finite, and very negative
 
 
 class Intersection(Ball):
-    """Distributions in both balls. Each ball answers for its own share of the costs."""
+    """Distributions in both balls. The dual splits the costs into a share for each ball."""
 
     extends_support = True  # each part leaves out the scenarios that it cannot reach
 
@@ -31,7 +31,7 @@ class Intersection(Ball):
 
     @property
     def forms(self) -> tuple[str, ...]:  # type: ignore[override]
-        """A linear form also serves as a conic one."""
+        """The forms that both balls have. A linear form also serves as a conic one."""
         return tuple(form for form in self.first.forms if form in self.second.forms)
 
     @property
@@ -39,7 +39,7 @@ class Intersection(Ball):
         return self.first.starts_at_mean or self.second.starts_at_mean
 
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
-        """One ball's own worst case if the other holds it; otherwise by solving the dual."""
+        """One ball's worst case if it lies in the other ball, or else the dual's solution."""
         for ball, other, part in ((self.first, self.second, 1), (self.second, self.first, 0)):
             worst = ball.solve_inner(costs, reference)
             if other.violation(worst.distribution, reference) <= _INSIDE:

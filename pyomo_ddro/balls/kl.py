@@ -18,7 +18,7 @@ from pyomo_ddro.balls.simplex import Simplex
 from pyomo_ddro.balls.stats import chi_square, ratios, root
 
 _WEIGHTLESS = 1e-16  # a weight that a sum of probabilities cannot show
-_REACHED = 1e-13  # nats short of the highest costs' own divergence: the rounding of a logarithm
+_REACHED = 1e-13  # rounding, in nats, in the radius that puts all weight on the highest costs
 _LARGEST_EXPONENT = 700  # exp overflows soon after
 _NEAR_ONE = 0.9  # from here on, log1p keeps more digits than log
 
@@ -32,11 +32,14 @@ class KLBall(Ball):
 
     @classmethod
     def from_confidence(cls, level: float, samples: int, outcomes: int | None = None) -> Self:
-        """As `L2Ball.from_confidence`: near the reference, KL is half the χ² distance."""
+        """The ball for an estimated reference, with the arguments of `L2Ball.from_confidence`.
+
+        Near the reference, the KL divergence is half the χ² distance.
+        """
         return cls(chi_square(level, samples, outcomes) / 2)
 
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
-        """The ratios are exp((J − s) / λ), with the λ that reaches the edge of the ball."""
+        """The worst case, whose ratios are exp((J − s) / λ) with λ set to reach the boundary."""
         distribution, s, temperature = self._tilt(costs, reference)
         scaled = max(temperature * _stretch(self._capped(reference.min())), POSITIVE)
         duals = {"threshold": s, "multiplier": scaled}
@@ -71,7 +74,10 @@ class KLBall(Ball):
     def smooth(
         self, costs: Array, reference: Array, width: float, centre: Array | None = None
     ) -> Smoothing:
-        """λ stays above what it is, at a small radius, for costs whose std is `width`."""
+        """The worst case, smoothed by a lower bound on λ.
+
+        The bound is the optimal λ, at a small radius, for costs whose std is `width`.
+        """
         radius = self._capped(reference[reference > 0].min())
         least = width / math.sqrt(2 * radius)
         prior = 0 if centre is None else np.log(np.maximum(ratios(centre, reference), _WEIGHTLESS))
@@ -95,7 +101,7 @@ class KLBall(Ball):
         return kl_div(ratios, 1) / self.radius
 
     def groups(self, costs: Array, reference: Array, size: int) -> Indices:
-        """The scenarios whose weights round to nothing merge."""
+        """Merge the scenarios whose worst-case weights are negligible."""
         weighted = int(np.count_nonzero(self._tilt(costs, reference)[0] > _WEIGHTLESS))
         return groups_around(costs, [costs[reference > 0].max()], weighted + size)
 
@@ -110,7 +116,7 @@ class KLBall(Ball):
         return bool(self.radius >= -math.log(reference[reference > 0].min()))
 
     def _capped(self, smallest: Any) -> Any:
-        """No larger than it takes to hold every distribution, with room to spare."""
+        """The radius, capped somewhat above that at which the ball holds every distribution."""
         return smaller(self.radius, 1 - pyo.log(smallest))
 
     def _tilt(self, costs: Array, reference: Array) -> tuple[Array, float, float]:
@@ -145,5 +151,8 @@ class KLBall(Ball):
 
 
 def _stretch(radius: Any) -> Any:
-    """The variables are λ and u times sqrt(d), and so stay near the costs' spread as d shrinks."""
+    """The factor sqrt(d) by which the dual's variables λ and u are scaled.
+
+    It keeps them near the costs' spread as the radius d shrinks.
+    """
     return radius**0.5

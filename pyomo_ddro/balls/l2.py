@@ -18,7 +18,7 @@ from pyomo_ddro.balls.simplex import Simplex
 from pyomo_ddro.balls.stats import chi_square, mean_and_std, ratios
 from pyomo_ddro.tolerances import SAME
 
-_CLEARLY = 0.99  # of the std: too near to a clipped weight for rounding to hide one
+_CLEARLY = 0.99  # a margin against rounding, in the test that no weight is clipped at 0
 _LARGEST = 1e150  # a radius that can still be squared
 
 
@@ -42,7 +42,7 @@ class L2Ball(Ball):
         return cls(math.sqrt(chi_square(level, samples, outcomes)))
 
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
-        """The ratios are max(0, 1 + (J − s) / 2λ): linear in the cost, above a cut."""
+        """The worst case, whose ratios are max(0, 1 + (J − s) / 2λ)."""
         distribution, s, multiplier = self._tilt(costs, reference)
         excess = np.maximum(costs - s, -2 * multiplier)
         scaled = multiplier * _stretch(self._capped(reference.min()))
@@ -89,7 +89,7 @@ class L2Ball(Ball):
     def smooth(
         self, costs: Array, reference: Array, width: float, centre: Array | None = None
     ) -> Smoothing:
-        """λ stays above what it is for costs whose std is `width`."""
+        """The worst case, smoothed by keeping λ above its optimum for costs of std `width`."""
         radius = self._capped(reference[reference > 0].min())
         least = width / (2 * radius)
         prior = 1 if centre is None else ratios(centre, reference)
@@ -109,7 +109,7 @@ class L2Ball(Ball):
         return ((ratios - 1) / self.radius) ** 2
 
     def groups(self, costs: Array, reference: Array, size: int) -> Indices:
-        """The scenarios well below the cut get no weight, so they merge."""
+        """Merge the scenarios whose costs are well below the lowest that gets any weight."""
         weighted = int(np.count_nonzero(self._tilt(costs, reference)[0]))
         top = costs[reference > 0].max()
         return groups_around(costs, [top], weighted + size)
@@ -125,7 +125,10 @@ class L2Ball(Ball):
         return bool(self.radius >= math.sqrt(1 / reference[reference > 0].min() - 1))
 
     def _capped(self, smallest: Any) -> Any:
-        """No larger than holds every distribution; never 0, which the smooth form divides by."""
+        """The radius, capped where the ball holds every distribution.
+
+        The cap is never 0, since the smooth form divides by the radius.
+        """
         return smaller(self.radius, (1 / smallest) ** 0.5)
 
     def _tilt(self, costs: Array, reference: Array) -> tuple[Array, float, float]:
@@ -178,5 +181,8 @@ def _projected(scores: Array, reference: Array) -> Array:
 
 
 def _stretch(radius: Any) -> Any:
-    """The variable is λ d max(d, 1), so that its floor costs next to nothing at any radius."""
+    """The factor d max(d, 1) by which the dual's variable λ is scaled.
+
+    With it, the variable's positive lower bound causes a negligible error at any radius d.
+    """
     return radius**2 / smaller(radius, 1)

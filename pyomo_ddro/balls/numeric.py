@@ -1,4 +1,4 @@
-"""A ball's dual as a small program of its own, for questions that have no direct answer."""
+"""Solve a ball's dual numerically, for problems that have no closed form."""
 
 from __future__ import annotations
 

@@ -17,11 +17,12 @@ TINY = 1e-300
 
 
 def is_mutable(quantity: Any) -> bool:
+    """Whether the quantity is a Param expression, as opposed to a number."""
     return not isinstance(quantity, Real)
 
 
 def number_or_param(quantity: Any, what: str) -> Any:
-    """A float, or the Param expression itself if its value is not settled for good."""
+    """A float, or the Param expression itself if its value can change."""
     if isinstance(quantity, Real):
         return float(quantity)
     if not hasattr(quantity, "is_potentially_variable") or quantity.is_potentially_variable():
@@ -45,7 +46,7 @@ def nonnegative(quantity: Any, what: str) -> float:
 
 
 def positive(quantity: Any) -> Any:
-    """1 if it is above 0, and otherwise 0.
+    """1 if the quantity is above 0, and otherwise 0.
 
     By arithmetic and a plain function, since Pyomo's interfaces to HiGHS and SCIP take neither
     `Expr_if`, `min` nor the node that `abs` makes, even of Params alone.
@@ -57,10 +58,12 @@ def positive(quantity: Any) -> Any:
 
 
 def either(switch: Any, if_on: Any, if_off: Any) -> Any:
+    """`if_on` where `switch` is 1 and `if_off` where it is 0, by arithmetic alone."""
     return switch * if_on + (1 - switch) * if_off
 
 
 def smaller(first: Any, second: Any) -> Any:
+    """The minimum of two numbers or Param expressions."""
     if is_mutable(first) or is_mutable(second):
         return either(positive(second - first), first, second)
     return min(first, second)

@@ -44,7 +44,7 @@ class Polytope(Ball):
 
     @classmethod
     def bounds(cls, lower: Any = None, upper: Any = None) -> Self:
-        """lower ≤ q ≤ upper, each one number or one for each scenario, or left out."""
+        """Distributions with lower ≤ q ≤ upper. A bound is a number, one a scenario, or None."""
         sides = {sign: (_entries(side), labels_of(side)) for sign, side in _sides(lower, upper)}
         count = max((len(limits) for limits, _ in sides.values()), default=1)
         identity = sparse.eye_array(count, format="csr")
@@ -62,7 +62,7 @@ class Polytope(Ball):
 
     @classmethod
     def moments(cls, values: Any, lower: Any = None, upper: Any = None) -> Self:
-        """lower ≤ the mean of `values` ≤ upper; `values` has one row for each such condition."""
+        """Distributions with lower ≤ mean of `values` ≤ upper, for each row of `values`."""
         values = unsliced(values)
         is_table = hasattr(values, "columns") or sparse.issparse(values)
         if not is_table and not any(map(is_row, _entries(values)[:1])):
@@ -178,7 +178,7 @@ class Polytope(Ball):
         return self.changed(b=tuple(float(pyo.value(limit)) for limit in self.b))
 
     def _normalised(self) -> tuple[Any, list[Any]]:
-        """The same conditions with rows of size 1, whatever the units of a moment."""
+        """A and b with each row scaled to a largest entry of 1, whatever a moment's units."""
         sizes = abs(self.A).max(axis=1).toarray().ravel()
         sizes[sizes == 0] = 1
         limits = [limit / size for limit, size in zip(self.b, sizes.tolist(), strict=True)]

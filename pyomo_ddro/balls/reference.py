@@ -13,7 +13,7 @@ from pyomo_ddro.balls.params import nonnegative, number_or_param, positive
 from pyomo_ddro.errors import InputError
 
 _ROUNDING = 0.0101  # accepts 0.33 three times
-_LEAST = 1e-70  # stands in for a smaller probability, whose fourth power would underflow
+_LEAST = 1e-70  # added to a probability, so that its fourth power cannot underflow
 
 
 class Reference:
@@ -53,7 +53,10 @@ class Reference:
 
     @property
     def smallest(self) -> Any:
-        """The smallest positive probability. Of Params, a bound at most m^¼ times lower."""
+        """The smallest positive probability.
+
+        For m Params, it is an expression for a lower bound, too low by a factor of at most m^¼.
+        """
         if self.params is None:
             return float(self._numbers[self._numbers > 0].min())
         inverses = sum(positive(p) / (p + _LEAST) ** 4 for p in self.params)

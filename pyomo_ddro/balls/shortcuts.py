@@ -1,4 +1,4 @@
-"""Two ways to spare a solver most of the scenarios, which a ball may offer."""
+"""Smoothing and scenario aggregation: two ways in which a ball may shrink a solver's problem."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Smoothing:
     value: float
     distribution: Array
     curvature: Array
-    #: What the distribution is tilted by, if that takes it to the edge of a round ball.
+    #: The costs that the distribution is tilted by, if it is on the boundary of an L2 or KL ball.
     scores: Array | None = None
 
 
@@ -60,7 +60,10 @@ def merged(
 
 
 def groups_around(costs: Array, thresholds: list[float], size: int) -> Indices:
-    """One group between thresholds, except that the `size` costs nearest to each stand alone."""
+    """Group the costs by the intervals between thresholds.
+
+    The `size` costs nearest to each threshold get a group each.
+    """
     groups = np.searchsorted(sorted(thresholds), costs)
     for threshold in thresholds:
         near = np.argpartition(abs(costs - threshold), min(size, len(costs) - 1))[:size]

@@ -14,7 +14,7 @@ from pyomo_ddro.balls.reference import Reference
 
 
 class Simplex(Ball):
-    """Its worst case is the highest cost."""
+    """All distributions on the reference's support. The worst case is the highest cost."""
 
     forms = ("smooth", "linear", "conic")
 

@@ -25,7 +25,7 @@ def ratios(distribution: Array, reference: Array) -> Array:
 
 
 def root(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where `function` changes its sign, as exactly as floats allow."""
+    """A root of `function` between `low` and `high`, as exactly as floats allow."""
     from scipy.optimize import brentq
 
     # SciPy's wrapper is in a reference cycle, which would hold on to the function's arrays.

@@ -31,9 +31,10 @@ class TotalVariationBall(Ball):
 
     @classmethod
     def from_confidence(cls, level: float, samples: int, outcomes: int | None = None) -> Self:
-        """As `L2Ball.from_confidence`, but with `outcomes` it holds for any number of samples.
+        """The ball for an estimated reference, with the arguments of `L2Ball.from_confidence`.
 
-        That bound is a union of Hoeffding bounds over the 2^outcomes sets of scenarios.
+        With `outcomes` it is valid for any number of samples, by a union of Hoeffding bounds over
+        the 2^outcomes sets of scenarios.
         """
         squared = chi_square(level, samples, outcomes)  # this ball holds the L2 ball
         if outcomes is not None:
@@ -62,7 +63,7 @@ class TotalVariationBall(Ball):
         return f"the mean with the best {100 * self._moved:.6g} % moved to the worst scenario"
 
     def groups(self, costs: Array, reference: Array, size: int) -> Indices:
-        """Only the scenarios near the worst, or near the last one emptied, can change sides."""
+        """Merge all but the scenarios near the highest cost, or near the last to lose weight."""
         thresholds = [upper_quantile(costs, reference, 1 - self._moved), costs.max()]
         return groups_around(costs, thresholds, size)
 

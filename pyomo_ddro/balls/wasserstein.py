@@ -1,4 +1,4 @@
-"""The Wasserstein ball on the scenarios: probability moves, at a price for the distance."""
+"""The Wasserstein ball on the scenarios: a budget for the cost of transporting probability."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pyomo_ddro.tolerances import ROUNDING
 
 _MOST_MOVES = 1_500**2  # beyond this the explicit dual, with a row for each, takes gigabytes
 _FEW_SCENARIOS = 80  # below this, the dual in full is as fast as a restriction
-_NUDGE = 1e-9  # of the price: enough to reach both ends of a tie between moves
+_NUDGE = 1e-9  # a relative change of the multiplier that finds both sides of a tie between moves
 _BEST_MOVES = 4  # how many destinations a restriction adds for each scenario
 
 
@@ -58,10 +58,10 @@ class WassersteinBall(Ball):
         self.distance = distance
 
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
-        """Mix the two plans that are best at the optimal price of distance.
+        """The worst case: a mix of the two best transport plans at the optimal multiplier.
 
-        Each plan is a line below the dual function, so intersecting lines ends in finitely
-        many steps.
+        Each plan gives a cut below the dual function, so the cutting-plane method on the multiplier
+        ends in finitely many steps.
         """
         sources = np.arange(len(costs))
 
@@ -143,7 +143,7 @@ class WassersteinBall(Ball):
         return self
 
     def shrinks_to_reference(self) -> bool:
-        """Probability moves freely between scenarios at distance 0."""
+        """Whether distinct scenarios are all apart. At distance 0, probability moves freely."""
         return np.count_nonzero(self.distance == 0) == len(self.distance)
 
     def is_point(self) -> bool:
@@ -152,7 +152,7 @@ class WassersteinBall(Ball):
     def restrict(
         self, costs: Array, reference: Array, previous: Restriction | None
     ) -> Restriction | None:
-        """Allow staying put, and the few moves from each scenario that pay best at these costs."""
+        """Restrict transport to staying put and each scenario's few best moves at these costs."""
         if len(costs) < _FEW_SCENARIOS:
             return None
         price = self.maximize(costs, reference).duals["price"] / self._unit

@@ -25,7 +25,7 @@ _BELOW_ONE = 1e-12  # how near to 1 a mutable level may come
 
 
 class _Tangent(NamedTuple):
-    """To g(t) = t + ρ(max(0, J − t)) / (1 − β), with the inner ball's worst case there."""
+    """A tangent to g(t) = t + ρ(max(0, J − t)) / (1 − β), and the inner worst case at that t."""
 
     threshold: float
     value: float
@@ -90,11 +90,11 @@ class WorstCaseCVaR(Ball):
         return on * t + inner / (1 - self.beta)
 
     def violation(self, distribution: Array, reference: Array) -> float:
-        """The probability that the inner ball's best member lacks to hold it in its tail."""
+        """How far the inner ball falls short of having a member q ≥ (1 − β) × `distribution`."""
         needed = (1 - self.beta) * distribution
         if self.ball.violation(_nearest_above(needed, reference), reference) <= _INSIDE:
             return 0.0
-        # By duality that lack is the most of needed·y − ρ(y) over 0 ≤ y ≤ 1.
+        # By duality the shortfall is the maximum of needed·y − ρ(y) over 0 ≤ y ≤ 1.
         start = needed / needed.max()
         model = dual_model(self.ball, start, reference)
         self.ball.start(model.dual, dict(enumerate(start.tolist())), reference)
@@ -144,7 +144,7 @@ class WorstCaseCVaR(Ball):
         self.ball.start(block.inner, by_label, reference)
 
     def groups(self, costs: Array, reference: Array, size: int) -> Indices | None:
-        """The scenarios well below the threshold merge, and those above as the inner ball says."""
+        """Merge the scenarios well below the threshold, and the others as the inner ball does."""
         if not self.beta:
             return self.ball.groups(costs, reference, size)
         threshold = self.solve_inner(costs, reference).duals["threshold"]
@@ -157,7 +157,7 @@ class WorstCaseCVaR(Ball):
     def restrict(
         self, costs: Array, reference: Array, previous: Restriction | None
     ) -> Restriction | None:
-        """Restrict the inner ball at one threshold after another, until nothing is lost."""
+        """Restrict the inner ball at successive thresholds, until the worst case is exact."""
         part = previous and replace(previous, ball=previous.ball.ball)
         worst = found = self.solve_inner(costs, reference)
         for _ in range(_STEPS):

@@ -15,12 +15,14 @@ PROGRAM_OPTIONS = ("ball", "nested")
 
 
 def require_function(function: Any, name: str, duty: str) -> None:
+    """Raise unless `function` is a function. `duty` says in the error what it should do."""
     is_component = hasattr(function, "is_component_type")  # which Pyomo makes callable
     if is_component or not callable(function):
         raise InputError(f"{name} is a {type(function).__name__}. Give a function that {duty}.")
 
 
 def listed(members: Any, name: str, example: str) -> list[Any]:
+    """The argument `name` as a list. Refuses text, a mapping or a scalar."""
     is_scalar = getattr(members, "ndim", None) == 0
     if is_scalar or isinstance(members, str | bytes | Mapping) or not isinstance(members, Iterable):
         raise InputError(f"{name} is a {type(members).__name__}. Give a list, such as {example}.")

@@ -25,13 +25,13 @@ from pyomo_ddro.batches.releases import Releases, edit_since_import, file_digest
 from pyomo_ddro.errors import InputError
 
 _SCALARS = (type(None), bool, float, complex, str)
-# What Python notes on a class for itself, some of it only once the class has been pickled.
+# Python's own bookkeeping attributes of a class. Some appear only once it has been pickled.
 _CLASS_NOTES = {
     *("__dict__", "__weakref__", "__module__", "__doc__", "__slotnames__", "__firstlineno__"),
     *("__annotations__", "__annotations_cache__", "__annotate_func__", "__orig_bases__"),
     *("__dataclass_fields__", "__dataclass_params__", "_abc_impl"),
 }
-# And on a module: where it was found, and what has been warned of.
+# The same for a module: where it was found, and which warnings it has given.
 _MODULE_NOTES = {
     *("__builtins__", "__cached__", "__file__", "__loader__", "__path__", "__spec__", "__doc__"),
     *("__annotations__", "__annotate__", "__conditional_annotations__", "__warningregistry__"),
@@ -40,6 +40,8 @@ _IMMUTABLE_TYPE = 1 << 8  # in a class's __flags__: it is written in C
 
 
 class Key(NamedTuple):
+    """The primary key of a stored row."""
+
     setup: str  # build, extract and the options of solve
     case: str
     repeat: int  # how many equal cases came before it in its batch
@@ -48,6 +50,7 @@ class Key(NamedTuple):
 def row_keys(
     build: Any, extract: Any, solve_options: Mapping[str, Any], cases: Sequence[Mapping[str, Any]]
 ) -> list[Key]:
+    """The store's key for each case. Warns if code is found whose changes cannot be detected."""
     releases, doubts = Releases(), set[str]()
 
     def fingerprint(value: Any, what: str) -> str:
@@ -80,7 +83,7 @@ def row_keys(
 class _Digests:
     def __init__(self, releases: Releases, doubts: set[str]) -> None:
         self._releases, self._doubts = releases, doubts
-        self._known: dict[int, tuple[Any, bytes]] = {}  # holds each value, to keep its id taken
+        self._known: dict[int, tuple[Any, bytes]] = {}  # keeps values alive, so ids stay unique
         self._depth = 0
 
     def of(self, value: Any) -> bytes:
@@ -92,7 +95,7 @@ class _Digests:
         if kind in (bytes, bytearray):
             return _hash(kind, value)
         if id(value) not in self._known:
-            # A value that contains itself meets this mark.
+            # A placeholder, which ends the recursion in a value that contains itself.
             self._known[id(value)] = value, _hash(slice, str(self._depth).encode())
             self._depth += 1
             digests = list(map(self.of, self._parts(value)))
@@ -118,7 +121,7 @@ class _Digests:
         return _parts(value)
 
     def _of_member(self, member: Any, module: ModuleType) -> bytes:
-        """For one that cannot be read, such as a lock, the file that makes it stands in."""
+        """The digest of a module's member, or of the module's file if the member is unreadable."""
         count, depth = len(self._known), self._depth
         try:
             return self.of(member)
@@ -177,7 +180,10 @@ def _class_parts(kind: type) -> list[Any]:
 
 
 def _is_made_on_request(kind: type) -> bool:
-    """As by make_dataclass, whose classes are the user's, yet name a module of Python's."""
+    """Whether the standard library made the class for the user, as make_dataclass does.
+
+    Such a class names a standard module, but is not found in it.
+    """
     if kind.__flags__ & _IMMUTABLE_TYPE or not is_standard(kind.__module__):
         return False
     path, module = kind.__qualname__.split("."), sys.modules.get(kind.__module__)
@@ -185,7 +191,7 @@ def _is_made_on_request(kind: type) -> bool:
 
 
 def _object_parts(value: Any) -> list[Any]:
-    """What pickle would rebuild it from."""
+    """The values from which pickle would rebuild the object."""
     kind = type(value)
     if kind.__name__ in ("member_descriptor", "getset_descriptor", "_tuplegetter"):
         return [getattr(value, "__name__", value.__doc__)]
@@ -205,7 +211,7 @@ def _object_parts(value: Any) -> list[Any]:
 
 
 def _is_cache(kind: type, name: Any) -> bool:
-    """Merely looking at a networkx graph adds such attributes to it."""
+    """Whether the attribute is only a cache, such as a networkx graph gains when it is read."""
     is_view = isinstance(getattr(kind, str(name), None), cached_property)
     return is_view or name == "__networkx_cache__"
 

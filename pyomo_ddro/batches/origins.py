@@ -24,7 +24,10 @@ def is_library(module: str | None) -> bool:
 
 
 def is_standard(module: str) -> bool:
-    """The name alone does not say, since a user's statistics.py hides Python's."""
+    """Whether a module is in the standard library.
+
+    The name alone does not say, since a user's statistics.py hides Python's.
+    """
     package = module.partition(".")[0]
     return package in sys.stdlib_module_names and all(
         place.parent in _standard_folders() for place in places_of(package)

@@ -64,5 +64,5 @@ def _plain(value: Any, where: str) -> Any:
 
 
 def _is_labelled(value: Any) -> bool:
-    """A mapping, a Series or a DataFrame, but not a Pyomo component, which has items too."""
+    """Whether it is a mapping, a Series or a DataFrame. A Pyomo component does not count."""
     return isinstance(value, Mapping) or (hasattr(value, "to_dict") and hasattr(value, "items"))

@@ -14,7 +14,7 @@ _IDLE_SECONDS = 5  # an executor's process is not told when a batch ends
 
 
 class _Pool:
-    """The workers of one batch. No other gets them, since its modules may have been edited."""
+    """The workers of one batch. A later batch starts its own, since modules may have changed."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -69,6 +69,7 @@ if sys.platform != "win32":
 
 
 def run_case(batch: str, cores: int, job: bytes, case: bytes, timeout: float | None) -> Row:
+    """Solve one pickled case in a worker process of this batch, and return its row."""
     pool = _pools.setdefault(batch, _Pool())
     worker = pool.take(cores)
     try:

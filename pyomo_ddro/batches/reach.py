@@ -24,7 +24,7 @@ _RUNS_A_FILE = {"run_path", "run_module", "exec_module", "load_module", "addsite
 
 
 class Library(NamedTuple):
-    """One that is imported as the function runs, and so need not be loaded here."""
+    """A library module, identified by name so that it need not be loaded here."""
 
     module: str
 
@@ -42,7 +42,10 @@ class Doubt(NamedTuple):
 
 
 def reached_by(function: FunctionType) -> dict[str, Any]:
-    """Its closure; and for the user's own functions, the globals and imports that they name."""
+    """The outside values that a function uses, by name.
+
+    These are its closure and, for the user's own functions, the globals and imports that they name.
+    """
     code, scope = function.__code__, function.__globals__
     steps = [step for step in _instructions(code) if step.opname != "EXTENDED_ARG"]
     cells = {}
@@ -76,7 +79,11 @@ def _attributes_after(steps: Steps, position: int) -> list[str]:
 
 
 def _loaded(steps: Steps, loads: set[str], values: dict[str, Any]) -> dict[str, Any]:
-    """`prices.CAP` reaches one value, so other edits do not count. A bare `prices` reaches all."""
+    """The entries of `values` that these instructions load, by dotted name.
+
+    For a user's module `config`, `config.CAP` yields only that value, so other edits to the module
+    do not count. A bare `config` yields the whole module.
+    """
     loaded = {}
     for position, step in enumerate(steps):
         if step.opname in loads and step.argval in values:
@@ -114,7 +121,7 @@ def _import(name: str, package: str | None, members: Sequence[str] = ()) -> dict
 
 
 def _computed(steps: Steps, function: FunctionType) -> dict[str, Any]:
-    """What it reaches through names that are text."""
+    """What the function reaches dynamically, as by `eval`, `globals` or `import_module`."""
     scope, reached = function.__globals__, dict[str, Any]()
     for position, step in enumerate(steps):
         if step.opname not in _GLOBAL_LOADS | _ATTRIBUTE_LOADS | {"LOAD_FAST", "LOAD_FAST_BORROW"}:
@@ -134,7 +141,7 @@ def _computed(steps: Steps, function: FunctionType) -> dict[str, Any]:
 
 
 def _only_argument(steps: Steps, position: int) -> str | None:
-    """If what is loaded at `position` is called with one literal text."""
+    """The argument of the function loaded at `position`, if it is one string literal, or None."""
     following = (step for step in steps[position + 1 :] if step.opname != "PUSH_NULL")
     argument, call = next(following), next(following, None)
     is_literal = argument.opname == "LOAD_CONST" and isinstance(argument.argval, str)

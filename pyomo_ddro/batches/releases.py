@@ -24,7 +24,10 @@ _BYTECODE_HEADER = struct.Struct("<4sIII")
 
 
 class Releases:
-    """For one batch only: packages may be upgraded between two, and workers import afresh."""
+    """A cache of the installed libraries' fingerprints.
+
+    It serves one batch only: packages may be upgraded between two, and workers import afresh.
+    """
 
     def __init__(self) -> None:
         self._known: dict[tuple[Path, ...], str] = {}
@@ -77,7 +80,7 @@ def _import_name(path: str) -> str:
 
 
 def _versions(distributions: Iterable[metadata.Distribution]) -> set[str]:
-    """Of these, and of all that they require."""
+    """The names and versions of these distributions, and of all that they require."""
     versions, asked, waiting = set(), set(), list(distributions)
     while waiting:
         fields: Any = waiting.pop().metadata
@@ -102,7 +105,7 @@ def _digest(parts: Iterable[bytes]) -> str:
 
 
 def file_digest(module: ModuleType | None) -> str:
-    """Of the module's file as it is now; empty if it has none."""
+    """The digest of the module's file as it is now; empty if it has none."""
     try:
         return _digest([Path(getattr(module, "__file__", None) or "").read_bytes()])
     except OSError:

@@ -41,6 +41,7 @@ class Row:
 
 
 def status_of(error: BaseException) -> str:
+    """The `status` of a row whose case raised this error."""
     return next((status for kind, status in _VERDICTS if isinstance(error, kind)), "error")
 
 

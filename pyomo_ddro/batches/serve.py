@@ -23,7 +23,10 @@ _ALONE: dict[str, Any] = {"workers": 1, "progress": False}
 
 
 def serve() -> None:
-    """Answer each request twice: with None when it is loaded, and then with its Row."""
+    """Solve requests from standard input until it closes.
+
+    Each request gets two replies: None when it is loaded, and then its Row.
+    """
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # The user's code must neither read the requests nor print among the replies.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -68,6 +68,8 @@ def read_store(path: str | os.PathLike[str]) -> Table[Row]:
 
 
 class Store:
+    """An open store, in which rows are found and saved by key."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         with self._explaining():
@@ -98,7 +100,7 @@ class Store:
         self._database.close()
 
     def find(self, key: Key, timeout: float | None) -> Row | None:
-        """The row for this key, unless it ran out of less time than there is now."""
+        """The row for this key, or None. A row that timed out under a shorter limit is ignored."""
         with self._explaining():
             found = self._database.execute(
                 f"SELECT {self._rows_from()} WHERE ({_KEY}) = (?, ?, ?) "
@@ -160,7 +162,10 @@ class Store:
 
 
 def _checked(given: Any) -> Path:
-    """The path, if it is new or ours. SQLite is not asked, since opening a file can change it."""
+    """The path, if it is new or a store of this format.
+
+    The header is read directly, since opening a file with SQLite can change it.
+    """
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"The store is {given!r}. Give a path, such as 'results.db'.")
     path = Path(given)

@@ -94,14 +94,17 @@ class Table(Sequence[AnyRow]):
         return ("status", "objective")
 
     def _results(self, row: AnyRow) -> dict[str, Mapping[str, Any]]:
-        """The groups of columns that come after those."""
+        """The groups of columns that come after `_own_columns`."""
         return {"values": row.values}
 
     def _notes(self) -> list[str]:
         return []
 
     def _columns(self, most: int | None = None) -> Columns:
-        """Groups of more than `most` columns are left out. A name that is taken gets a prefix."""
+        """The table's columns by name, without the groups that have more than `most`.
+
+        A name that is already taken gets its group as a prefix.
+        """
         own, last = self._own_columns(), ("seconds", "error")
         columns: Columns = {}
 
@@ -137,7 +140,7 @@ class Table(Sequence[AnyRow]):
 
 
 def _text(cell: Any, is_error: bool = False) -> str:
-    """One line that a terminal shows as it is."""
+    """A cell as one line of printable text, cut to the column's width."""
     text = "" if cell is None else f"{cell + 0:.6g}" if isinstance(cell, float) else str(cell)
     width = _ERROR_WIDTH if is_error else _CELL_WIDTH
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[: width + 1])

@@ -21,7 +21,7 @@ from pyomo_ddro.batches.row import Row
 GREETING = b"pyomo-ddro worker\n"
 
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; import pyomo_ddro.batches.serve as s; s.serve()"
-# A second, tiny process kills the worker and the solvers that it started, at a word from us or
+# A second, tiny process kills the worker and the solvers that it started, when we write to it or
 # when our end of the pipe closes. So it works after our kill -9, and on a worker stuck in C.
 _GUARD = """import os, sys
 os.read(0, 1)
@@ -40,6 +40,8 @@ _EXIT_SECONDS = 1  # for a dying worker to give its own exit code, not that of o
 
 
 class Worker:
+    """A handle on one worker process, which may use `cores` cores."""
+
     def __init__(self, cores: int) -> None:
         limits = {name: str(_thread_limit(name, cores)) for name in _THREAD_LIMITS}
         self._process: Any = subprocess.Popen(
@@ -85,7 +87,7 @@ class Worker:
         return Row(status="crashed", error=_cause(self._process.returncode), seconds=seconds)
 
     def kill(self) -> None:
-        """Safe from any thread, at any time."""
+        """Kill the process and its solvers. Safe from any thread, at any time."""
         with self._killing:
             if self._guard.returncode is None:
                 self._guard.communicate(b"!")
@@ -93,7 +95,7 @@ class Worker:
             self._process.wait()
 
     def close(self) -> None:
-        """Only while no thread is in `run`."""
+        """Kill the process and close its pipes. No thread may be in `run`."""
         self.kill()
         self._process.stdout.close()
         with suppress(OSError):
@@ -118,7 +120,10 @@ class Worker:
 
 
 def _thread_limit(name: str, cores: int) -> int:
-    """One, as in any solve, unless the user chose more: then up to the worker's share of cores."""
+    """The value of the environment variable `name` in a worker.
+
+    It is 1, as in any solve, unless the user chose more: then up to the worker's share of cores.
+    """
     chosen = os.environ.get(name) or os.environ.get("OMP_NUM_THREADS", "")
     return max(min(int(chosen), cores), 1) if chosen.isdecimal() else 1
 

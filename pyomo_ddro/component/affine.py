@@ -68,7 +68,7 @@ class AffineCosts:
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1.0 kept only a DataFrame's labels, and as lists."""
+        """Unpickle. Release 0.1.0 kept only a DataFrame's labels, and as lists."""
         vars(self).update(state)
         if (columns := vars(self).pop("_column_labels", None)) is not None:
             self._rows, self._columns = listed(self.labels), listed(columns)

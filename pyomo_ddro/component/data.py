@@ -83,7 +83,7 @@ class DataCosts:
         return translator.tabulate(filled(self._formula, symbols, operands), data)
 
     def over_its_range(self, operands: Sequence[Any]) -> Any:
-        """The expression in variables that are bounded by the columns."""
+        """The rule's expression, with each column as a variable bounded by that column's range."""
         symbols = [symbol(name) for name in self._names]
         for each, cells in zip(symbols, self._cells, strict=True):
             each.bounds = float(cells.min()), float(cells.max())

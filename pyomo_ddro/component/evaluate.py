@@ -17,7 +17,10 @@ EVALUATION_ERRORS = (ArithmeticError, ValueError, TypeError)
 
 
 def node_behind(expression: Any) -> UndualizedExpectation | None:
-    """The node, for a node or for an Expectation that still stands for one; otherwise None."""
+    """The UndualizedExpectation that an expression is or stands for, or None.
+
+    An Expectation stands for its node until it is set to another expression.
+    """
     node = getattr(expression, "_node", expression)
     if node.__class__ is not UndualizedExpectation:
         return None
@@ -59,7 +62,7 @@ class Evaluator:
         return node._apply_operation([self.value(arg) for arg in node.args])
 
     def _linear(self, args: Sequence[Any]) -> float:
-        """The hot loop of large models: numbers times variables that were met before."""
+        """The value of a LinearExpression's terms. This is the hot loop of large models."""
         total, known, monomial = 0.0, self._known, MonomialTermExpression
         for arg in args:
             if type(arg) is monomial:

@@ -83,7 +83,7 @@ class ExpectationData(ExpressionData):
         return Report(self.name, definition.labels, ball, definition.sign, costs, reference, worst)
 
     def create_node_with_local_data(self, values: Sequence[Any], classtype: Any = None) -> Any:
-        """A copy with other contents is an ordinary expression."""
+        """Return the new contents alone, since a copy that holds them is no Expectation."""
         return values[0]
 
     # A named Expression unwraps itself in `total += x`, which would lose track of this one.
@@ -194,13 +194,15 @@ class Expectation(pyo.Expression):
 
 
 class ScalarExpectation(ExpectationData, Expectation, ScalarExpression):
+    """An Expectation without `index`."""
+
     def __init__(self, worst_case: Any, **kwds: Any) -> None:
         self._node = self._dual = None
         Expectation.__init__(self, worst_case, **kwds)
 
 
 class IndexedExpectation(Expectation, IndexedExpression):
-    pass
+    """A family of Expectations, one for each member of `index`."""
 
 
 register_named_expressions(ScalarExpectation, ExpectationData)
@@ -220,14 +222,14 @@ def expectations(model: Any) -> Iterator[Any]:
 
 
 def child_blocks(block: Any, active: bool | None) -> Iterator[Any]:
-    """Blocks of every type: Disjuncts, grey boxes and users' own among them."""
+    """The blocks directly on `block`, of every type: Disjuncts, grey boxes and users' own too."""
     for kind in kinds_on(block):
         if issubclass(kind, pyo.Block):
             yield from block.component_data_objects(kind, active=active, descend_into=False)
 
 
 def kinds_on(block: Any) -> list[type]:
-    """The types of its own components, in an order that is the same in every run."""
+    """The types of a block's own components, in an order that is the same in every run."""
     return sorted(block.collect_ctypes(descend_into=False), key=lambda kind: kind.__name__)
 
 

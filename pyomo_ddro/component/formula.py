@@ -38,6 +38,8 @@ class Operand(NamedTuple):
 
 
 class Step(NamedTuple):
+    """One operation of a formula: a function and its arguments."""
+
     function: Callable[..., Any]
     args: tuple[Any, ...]
 
@@ -101,7 +103,7 @@ def filled(formula: Any, cells: Sequence[Any], operands: Sequence[Any]) -> Any:
 
 
 def _function_of(node: Any) -> Callable[..., Any]:
-    """What builds such a node, and works it out where its arguments are numbers."""
+    """The function that builds such a node, or evaluates it if its arguments are numbers."""
     if isinstance(node, pyomo_math.SumExpression):
         return _total
     if (kind := node.__class__) in _OPERATORS:

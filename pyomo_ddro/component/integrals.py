@@ -15,7 +15,7 @@ from pyomo.core.expr import replace_expressions
 
 
 class _CurrentMember(ExpressionData):
-    """Whatever `integral[index]` is at the time of asking."""
+    """An expression that looks up `integral[key]` anew each time that it is used."""
 
     __slots__ = ("_integral", "_key")
 
@@ -38,6 +38,7 @@ class _CurrentMember(ExpressionData):
 
 
 def following_integrals(costs: list[Any], model: Any) -> list[Any]:
+    """The costs, with members of indexed Integrals replaced by links that survive discretizing."""
     dae = sys.modules.get("pyomo.dae")
     members = {
         id(member): _CurrentMember(integral, key)

@@ -1,4 +1,4 @@
-"""What is one member's own in a family of Expectations: its scenarios, reference and ball.
+"""Select one member's scenarios, reference and ball in a family of Expectations.
 
 `index` is empty for a single Expectation, and holds the member's index in a family.
 """
@@ -21,7 +21,7 @@ class ByMember(dict[Any, Any]):
 
 
 def by_member(given: Any, members: Any, what: str) -> ByMember:
-    """From a mapping, a Series, a DataFrame's rows, or a sequence in the members' order."""
+    """Match a mapping, a Series, a DataFrame's rows or a sequence to the family's members."""
     order = list(members)
     entries = (
         [row for _, row in given.iterrows()] if hasattr(given, "columns") else values_of(given)
@@ -53,7 +53,7 @@ def own(given: Any, block: Any, index: tuple[Any, ...]) -> Any:
 
 
 def own_reference(given: Any, labels: Sequence[Any], block: Any, index: tuple[Any, ...]) -> Any:
-    """One distribution, in any of the forms that `read_reference` takes."""
+    """The member's reference distribution, in any of the forms that `read_reference` takes."""
     if is_rule(given) and not takes(given, 1 + len(index)):
         return [call(given, block, (*index, label)) for label in labels]
     if is_rule(given) or isinstance(given, ByMember):

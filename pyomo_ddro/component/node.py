@@ -42,7 +42,7 @@ class Definition:
 
     @property
     def table(self) -> AffineCosts | DataCosts | None:
-        """What makes costs of the node's operands, unless they are the costs themselves."""
+        """The AffineCosts or DataCosts over the node's operands; None if they are the costs."""
         return self.affine or self.data
 
     def __post_init__(self) -> None:
@@ -56,7 +56,7 @@ class Definition:
 
 
 class UndualizedExpectation(NumericExpression):
-    """Evaluates exactly, and no solver can write it.
+    """The expression node for a worst-case mean. It evaluates exactly; no solver can write it.
 
     Its children are the costs (or what AffineCosts or DataCosts make them of), so that other
     transformations can substitute into them. Some solvers' errors show only the class name.

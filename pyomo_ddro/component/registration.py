@@ -21,7 +21,7 @@ _BY_EXACT_TYPE = {
 
 
 def register_named_expressions(*kinds: type) -> None:
-    """These tables do not recognise a subclass of Expression as one."""
+    """Register subclasses of Expression in the tables that look up a node's exact type."""
     for module, name in _BY_EXACT_TYPE.items():
         table = getattr(sys.modules.get(module), name, {})
         if ScalarExpression in table:

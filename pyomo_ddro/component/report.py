@@ -1,4 +1,4 @@
-"""What an Expectation is worth at a point, and what that guards against."""
+"""An Expectation's value at a point, with its worst-case distribution and statistics."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Report:
         worst: WorstCase,
         saddle: Array | None = None,
     ) -> None:
-        """`costs` and `worst` are those of `sign` times the quantity, so that high is bad."""
+        """Summarise `costs` and `worst`, which are of `sign` times the quantity: high is bad."""
         self.name = name
         self.ball = ball
         #: The worst-case mean.

@@ -13,11 +13,12 @@ from pyomo.common.errors import PyomoException
 from pyomo_ddro.errors import InputError
 
 _SHOWN = 8  # names of columns in an error
-# How the errors of Python, NumPy and Pyomo speak of a symbol that was taken for a number.
+# Text in an error from Python, NumPy or Pyomo that shows that a symbol was used as a number.
 _SIGNS_OF_A_SYMBOL = ("row[", "ScalarVar", "Expression")
 
 
 def symbol(name: Any) -> Any:
+    """A variable that stands for the column `name`."""
     variable = pyo.Var(name=f"row[{name!r}]")
     variable.construct()
     return variable
@@ -100,7 +101,10 @@ class Row:
         raise InputError(f"The rule asks for row[{key!r}], and the data's columns are {shown}.")
 
     def _numeric(self, place: int) -> int:
-        """A symbol for text would quietly differ from every text that the rule compares it with."""
+        """Return `place` if that column is numeric, and raise otherwise.
+
+        A symbol for text would silently differ from every text that the rule compares it with.
+        """
         if not self._is_numeric(place):
             raise InputError(
                 f"DataCosts needs real numbers in column {self._names[place]!r}. Drop it, or turn "

@@ -59,6 +59,7 @@ def read_reference(given: Any, labels: Sequence[Any]) -> Reference:
 
 
 def is_rule(source: Any) -> bool:
+    """Whether it is a function, as opposed to data or a Pyomo component."""
     return callable(source) and not hasattr(source, "is_expression_type")
 
 
@@ -83,17 +84,18 @@ def _check_labels(labels: Sequence[Any]) -> None:
 
 
 def flat(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The parts as one tuple, with nested tuples spread out by one level."""
     return tuple(item for part in parts for item in (part if isinstance(part, tuple) else (part,)))
 
 
 def call(rule: Callable[..., Any], block: Any, parts: tuple[Any, ...]) -> Any:
-    """Spread tuples over the arguments as Pyomo does, unless the rule takes them whole."""
+    """Call a rule, spreading tuples over its arguments as Pyomo does unless it takes them whole."""
     spread = flat(parts)
     return rule(block, *(parts if spread != parts and takes(rule, 1 + len(parts)) else spread))
 
 
 def takes(rule: Callable[..., Any], count: int) -> bool:
-    """Whether it needs exactly this many arguments."""
+    """Whether the rule needs exactly this many arguments."""
     required = [p for p in inspect.signature(rule).parameters.values() if p.default is p.empty]
     return len(required) == count and all(p.kind != p.VAR_POSITIONAL for p in required)
 

@@ -20,7 +20,7 @@ from pyomo_ddro.walking import Memo
 
 
 class Audit:
-    """`variables`, by column, take their values from `point`. The model is only read.
+    """Evaluates a model's components with `variables`, by column, at `point`. It only reads.
 
     A variable that is fixed has its own value, and any other is undefined.
     """
@@ -36,7 +36,11 @@ class Audit:
         self._compound.remember(node, float(value))
 
     def value(self, expression: Any, on_overflow: float = math.nan) -> float:
-        """NaN where it is undefined. Pyomo cannot tell past an overflow, as in log(1 + e⁸⁰⁰)."""
+        """The value of an expression: NaN where it is undefined, `on_overflow` if it overflows.
+
+        Pyomo cannot evaluate past an overflow, even where the result is finite, as in log(1 +
+        e⁸⁰⁰).
+        """
         try:
             return float(self._value(expression))
         except OverflowError:
@@ -51,7 +55,7 @@ class Audit:
         return np.array([self.value(*pair) for pair in pairs], dtype=float)
 
     def objective(self, reading: Reading, on_overflow: float) -> float:
-        """With the sign of the program's row 0, as is `on_overflow`."""
+        """The objective's value, in the sign of the program's row 0, as `on_overflow` is."""
         own = reading.sense * self.value(reading.objective, math.inf)
         if math.isinf(own):
             return on_overflow
@@ -73,7 +77,7 @@ class Audit:
         return np.where(np.isnan(excess), np.inf, np.maximum(excess, 0))
 
     def stray_variable(self) -> str | None:
-        """Words for a variable that is outside its bounds or its domain, if any is."""
+        """Describe a variable that is outside its bounds or its domain, or return None."""
         values = np.fromiter(self._point.values(), float)
         lower, upper = all_bounds(self._variables)
         is_plain = by_domain(self._variables, lambda variable: variable.is_continuous())
@@ -117,7 +121,7 @@ class Audit:
         return pyomo_math.value(node)
 
     def _linear(self, args: Sequence[Any]) -> float:
-        """The hot loop of large models: numbers times free variables."""
+        """The value of a LinearExpression's terms. This is the hot loop of large models."""
         total, known = 0.0, self._point.get
         for arg in args:
             if arg.__class__ is MonomialTermExpression:

@@ -51,7 +51,7 @@ class Callback:
         self._has_hessian = is_whole or self._function._hess is not None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pyomo numbers a Python function anew in each process, and checks that number."""
+        """Unpickle, with the number that Pyomo has given a Python function in this process."""
         vars(self).update(state)
         if isinstance(self._function, PythonCallbackFunction):
             self._others[-1] = self._function._fcn_id
@@ -114,7 +114,7 @@ def _is_numeric(arg: Any) -> bool:
 
 
 class CallbackKernel(TemplateKernel):
-    """A template with steps that are named in `callbacks`."""
+    """The kernel of a template that calls the external functions in `callbacks`."""
 
     def __init__(self, template: Template, count: int, callbacks: Mapping[str, Callback]) -> None:
         self._callbacks = callbacks

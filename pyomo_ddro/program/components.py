@@ -1,4 +1,4 @@
-"""Which of a model's components count. Each active one is understood, or refused by name."""
+"""Find a model's active components, and refuse by name any that cannot be read."""
 
 from __future__ import annotations
 
@@ -37,6 +37,7 @@ def active(model: Any, ctypes: Any, skip: Container[int] = ()) -> Iterator[Any]:
 
 
 def active_objective(model: Any) -> Any | None:
+    """The model's one active objective, or None. Refuses several."""
     require_model(model)
     if not model.active:
         raise InputError(f"'{model.name}' is deactivated, so it holds nothing. Activate it.")

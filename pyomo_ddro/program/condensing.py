@@ -1,4 +1,4 @@
-"""Find whether rows over kernels' columns are smooth functions of a few variables."""
+"""Condense a Program's nonlinear rows into smooth functions of a few variables, if possible."""
 
 from __future__ import annotations
 
@@ -53,7 +53,10 @@ def as_curved(
 
 
 def _used_instances(family: Family, is_used: Mask) -> tuple[Indices, Sparse]:
-    """Their columns and their inputs. Only a template's instances can be taken apart."""
+    """The output columns and the inputs of a family's used instances.
+
+    Only a template's instances can be separated; any other family is returned whole.
+    """
     if is_used.all() or not isinstance(family.kernel, TemplateKernel):
         return family.columns, family.inputs
     size = len(family.kernel.template.is_variable)
@@ -79,6 +82,6 @@ def _part(
 
 
 def _as_terms(rows: Sparse) -> Terms:
-    """With an array over the rows for each coefficient."""
+    """The rows as one Terms, in which each coefficient is an array over the rows."""
     columns = np.flatnonzero(used_columns(rows, rows.shape[1]))
     return dict(zip(columns.tolist(), rows[:, columns].T.toarray(order="C"), strict=True))

@@ -13,7 +13,7 @@ from pyomo_ddro.arrays import Array, Indices, Sparse
 from pyomo_ddro.program.predictors import TemplatePart
 from pyomo_ddro.program.program import Kernel
 
-_SAMPLE = 1000  # functions that are enough to judge the size of their slopes
+_SAMPLE = 1000  # functions that are enough to judge the size of their gradients
 _STEP = 1.5e-8  # for a Hessian by differences of the gradient: the root of machine precision
 
 
@@ -32,7 +32,10 @@ class Part(Protocol):
 
 
 class Curved:
-    """The sum of `spread @ part` over the parts, where a `spread` of None is the identity."""
+    """A vector of `count` nonlinear functions of `width` variables.
+
+    It is the sum of `spread @ part` over the parts, where a `spread` of None is the identity.
+    """
 
     def __init__(self, parts: Sequence[tuple[Sparse | None, Part]], count: int, width: int) -> None:
         self._parts, self.count, self.width = parts, count, width
@@ -48,11 +51,11 @@ class Curved:
         """The transposed Jacobian, with a row for each variable. It must not be changed."""
         if not np.array_equal(x, self._slopes[0]):
             self._slopes = np.empty(0), np.empty(0)  # frees the old one first
-            self._slopes = x.copy(), self._summed_slopes(x)
+            self._slopes = x.copy(), self._summed_gradients(x)
         return self._slopes[1]
 
     def hessian(self, x: Array, weights: Array) -> Array:
-        """Of `weights @ values`, in full."""
+        """The Hessian of `weights @ values`, as a full matrix."""
         total = np.zeros((self.width, self.width))
         for spread, part in self._parts:
             own = weights if spread is None else spread.T @ weights
@@ -73,7 +76,7 @@ class Curved:
         return Curved([(None, part) for part in parts], len(range(0, self.count, step)), self.width)
 
     def sampled_slopes(self, x: Array) -> Array:
-        """Some of the columns of `slopes`, evenly spread."""
+        """The gradients of an evenly spread sample of the functions, one in each column."""
         return self.slopes(x)[:, :: self._step] if self._sample is None else self._sample.slopes(x)
 
     @property
@@ -84,7 +87,7 @@ class Curved:
     def _sample(self) -> Curved | None:
         return self.thinned(self._step)
 
-    def _summed_slopes(self, x: Array) -> Array:
+    def _summed_gradients(self, x: Array) -> Array:
         (spread, part), *others = self._parts
         if not others and spread is None and len(part.columns) == self.width:
             return part.slopes(x)
@@ -96,7 +99,7 @@ class Curved:
 
 
 class MixedKernel:
-    """`mixing @ curved`, or all of `curved` if that is None."""
+    """The kernel for `mixing @ curved`, or for `curved` itself if `mixing` is None."""
 
     def __init__(self, curved: Curved, mixing: Sparse | None) -> None:
         self._curved, self._mixing = curved, mixing
@@ -106,7 +109,7 @@ class MixedKernel:
 
     @cached_property
     def jacobian_pattern(self) -> tuple[Indices, Indices]:
-        """Made only if asked for: it is twice the size of the table."""
+        """The dense Jacobian's indices, made on demand since they are twice its size."""
         inputs, outputs = np.divmod(np.arange(self.count * self._curved.width), self.count)
         return outputs, inputs
 
@@ -128,6 +131,8 @@ class MixedKernel:
 
 
 class LinearPart:
+    """The Part `matrix @ x + offset`."""
+
     def __init__(self, matrix: Sparse, offset: Array) -> None:
         self.columns = np.unique(matrix.indices).astype(np.intp)
         self._slopes, self._offset = matrix[:, self.columns].T.toarray(order="C"), offset
@@ -149,7 +154,10 @@ class LinearPart:
 
 
 class KernelPart:
-    """Any kernel, of the inputs `matrix @ x + offset`. No step goes above `upper`."""
+    """The Part that applies any kernel to `matrix @ x + offset`.
+
+    Finite differences never step above the bounds `upper`.
+    """
 
     def __init__(
         self, kernel: Kernel, count: int, matrix: Sparse, offset: Array, upper: Array

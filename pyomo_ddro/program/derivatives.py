@@ -14,12 +14,15 @@ from pyomo_ddro.runtime.memory import require_memory
 # Entries of a product: which kernel value, the row and column that it adds to, and the factor.
 _Entries = tuple[Indices, Indices, Indices, Array]
 _BYTES_PER_ENTRY = 120  # the index arrays that are alive while the entries are sorted
-# A Hessian is multiplied out, and not listed, if it has more products than this for each of the
-# kernel's own entries and in all. Listing is faster at each iteration, but takes memory.
+# The chain rule's products for a Hessian are listed once in advance, which is faster at each
+# iteration but takes memory. With more than _WIDE_RATIO for each of the kernel's own entries, plus
+# _WIDE_COUNT, sparse matrices are multiplied at each iteration instead.
 _WIDE_RATIO, _WIDE_COUNT = 10, 1e5
 
 
 class Derivatives:
+    """Evaluates the Jacobian of a Program's rows and the Hessian of its Lagrangian."""
+
     def __init__(self, program: Program) -> None:
         self._program = program
         self._families = program.used_families
@@ -38,7 +41,7 @@ class Derivatives:
 
     @property
     def hessian_pattern(self) -> tuple[Indices, Indices]:
-        """The lower triangle."""
+        """The rows and columns of the Hessian's entries, in the lower triangle."""
         return self._hessian_sum.pattern
 
     def jacobian(self, point: Array) -> Array:

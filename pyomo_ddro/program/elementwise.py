@@ -69,7 +69,7 @@ class Elementwise:
         ]
 
     def __call__(self, inputs: Sequence[Any], length: int) -> Array:
-        """A row for each output. Each input is a number, or an array of this length."""
+        """Evaluate, with a row for each output. An input is a number or an array of `length`."""
         results = np.empty((self._count, length))
         work: list[Any] = [None] * self._registers
         with np.errstate(all="ignore"):

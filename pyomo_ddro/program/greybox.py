@@ -40,7 +40,7 @@ PARTS = {
 
 
 class GreyBox:
-    """Tells a grey box its inputs only when they change, so that it can cache its work."""
+    """Wraps a grey box, setting its inputs only when they change so that it can cache its work."""
 
     def __init__(self, block: Any) -> None:
         self.block = block
@@ -59,7 +59,10 @@ class GreyBox:
 
 
 class GreyBoxKernel:
-    """One part of a grey box. Derivatives may be sparse matrices or dense arrays."""
+    """The kernel for a grey box's outputs, equalities or objective.
+
+    The derivatives that the grey box returns may be sparse matrices or dense arrays.
+    """
 
     def __init__(self, box: GreyBox, part: str, count: int, start: Array) -> None:
         self._box, self._count = box, count

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from pyomo_ddro.arrays import Array, Mask, accurate_sums, entry_rows, totals
+from pyomo_ddro.arrays import Array, Mask, Sparse, accurate_sums, entry_rows, totals
 from pyomo_ddro.program.bounds import implied_bounds
-from pyomo_ddro.program.program import Program, constants
+from pyomo_ddro.program.program import Program, constants, stack
 from pyomo_ddro.tolerances import OFFSET, ROUNDING
 
 # A variable whose rows all bind within this share of one value has that value as its offset.
 _CLUSTER = 1e-3
 
 
-def offsets(program: Program) -> Array:
+def offsets(program: Program, costs: Sequence[Sparse] = ()) -> Array:
     """For each variable, the value that it is best measured from, which for most is 0.
 
-    That is another value if the variable must lie far from 0, or if its constraints all bind near
-    one point. The second test does not depend on the units, and needs a linear program.
+    It is another if the variable must lie far from 0. In a linear program it is also another,
+    whatever the units, if its constraints all bind near one point, or if its term there cancels
+    the constants of the objective or of the `costs`.
     """
     columns, is_linear = program.columns, not program.used_families
     if not (is_linear or _has_large_limits(program)):
@@ -29,7 +32,10 @@ def offsets(program: Program) -> Array:
     origin = np.where(abs(nearest) > OFFSET, nearest.round(), 0)
     if is_linear:
         trial = _trial_origin(program, nearest)
-        origin = np.where((origin == 0) & _is_clustered(program, trial), trial, origin)
+        if trial.any():
+            all_costs = stack([program.rows[[0]], *costs], len(columns))
+            is_offset = _is_clustered(program, trial) | _cancels(all_costs, trial)
+            origin = np.where((origin == 0) & is_offset, trial, origin)
     return origin
 
 
@@ -73,24 +79,31 @@ def _slacks(program: Program, origin: Array) -> Array:
 
 
 def _is_clustered(program: Program, trial: Array) -> Mask:
-    """Which variables' rows mostly bind near `trial`, but not at it, which shows no scale."""
-    matrix, width = program.rows, len(trial)
-    if not trial.any():
-        return np.zeros(width, dtype=bool)
+    """Which variables' rows mostly bind near `trial`. A row that binds at it shows no scale."""
+    matrix, columns = program.rows, program.columns
     row, column = entry_rows(matrix), matrix.indices
-    terms = abs(matrix.data * trial[column])
-    slacks, noise = abs(_slacks(program, trial))[row], ROUNDING * totals(row, terms)[row]
-    is_apart = np.isfinite(slacks) & (slacks > noise) & (terms > 0)
-    near, far = (
-        totals(column, 1.0 * (is_apart & is_so), width)
-        for is_so in (slacks < _CLUSTER * terms, slacks >= _CLUSTER * terms)
-    )
-    columns = program.columns
+    terms, slacks = abs(matrix.data * trial[column]), abs(_slacks(program, trial))[row]
+    is_limited = np.isfinite(slacks)
+    counts = is_limited & (terms > 0) & (slacks > ROUNDING * totals(row, terms)[row])
+    near, far = _votes(matrix, counts, slacks < _CLUSTER * terms)
     widths = columns.upper - columns.lower
     near += (widths > 0) & (widths < _CLUSTER * abs(trial))
     is_clustered = (near > 0) & (near >= far)
     # A variable with no scale of its own follows those that it shares a row with.
-    has_partner = totals(row, 1.0 * is_clustered[column], matrix.shape[0]) * np.isfinite(
-        np.minimum(abs(program.lower), abs(program.upper))
-    )
-    return is_clustered | ((far == 0) & (totals(column, has_partner[row], width) > 0))
+    partners = totals(row, 1.0 * (is_limited & is_clustered[column]))
+    return is_clustered | ((far == 0) & (totals(column, partners[row], len(trial)) > 0))
+
+
+def _cancels(costs: Sparse, trial: Array) -> Mask:
+    """Which variables' terms at `trial` are far larger than most of the costs that hold them."""
+    row, terms = entry_rows(costs), costs.data * np.where(costs.indices, trial[costs.indices], 1)
+    values = abs(accurate_sums(costs, terms)[0])[row]
+    near, far = _votes(costs, constants(costs)[row] != 0, values < _CLUSTER * abs(terms))
+    return near > far
+
+
+def _votes(matrix: Sparse, counts: Mask, is_near: Mask) -> tuple[Array, Array]:
+    """For each column, how many of its entries that count are near, and how many are not."""
+    column, width = matrix.indices, matrix.shape[1]
+    near = totals(column, 1.0 * (counts & is_near), width)
+    return near, totals(column, 1.0 * counts, width) - near

@@ -32,11 +32,15 @@ class _Predictor(NamedTuple):
 
 
 def suits(template: Template) -> bool:
+    """Whether TemplatePart can take this template: few variable slots, no external functions."""
     return sum(template.is_variable) <= _MOST_SLOTS and not has_callbacks(template)
 
 
 class TemplatePart:
-    """The slots' coefficients are numbers or arrays. `position` places their columns in x."""
+    """The Part made of `count` instances of one template.
+
+    The slots' coefficients are numbers or arrays. `position` maps their columns to places in x.
+    """
 
     def __init__(
         self, template: Template, slots: Sequence[Terms], count: int, position: Mapping[int, int]
@@ -123,7 +127,10 @@ class TemplatePart:
         return self._known[1]
 
     def _predictor(self, slot: Terms, position: Mapping[int, int]) -> tuple[float, int]:
-        """Slots that are multiples of one another share a predictor."""
+        """The slot's linear part as a multiple and a predictor's number, adding one if needed.
+
+        Slots that are multiples of one another share a predictor.
+        """
         keys = sorted(slot.keys() - {0}, key=position.__getitem__)
         if not keys:
             return 0.0, 0

@@ -94,7 +94,7 @@ class Problem:
     @cached_property
     def offsets(self) -> Array:
         """By column, the value that a variable is measured from. It is 0 except for timestamps."""
-        origin = offsets(self.program)
+        origin = offsets(self.program, [risk.inputs for risk in self.risks])
         origin[self.risk_columns] = 0
         origin[[column for _, members in self.sos for column in members.indices]] = 0
         return origin

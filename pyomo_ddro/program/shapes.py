@@ -17,6 +17,8 @@ _FEW_SLOTS = 16
 
 
 class Template(NamedTuple):
+    """The shape of a nonlinear term: a sequence of operations on slots, which data fill."""
+
     steps: tuple[tuple[str, tuple[Operand, ...]], ...]
     is_variable: tuple[bool, ...]  # by slot
 
@@ -55,7 +57,7 @@ def shape_of(root: int, operations: Operations) -> tuple[Template, list[Terms]]:
 
 
 def _operations_below(root: int, operations: Operations) -> list[int]:
-    """Each after its operands, since those were numbered earlier."""
+    """The columns of the operations that `root` depends on, and `root`, operands first."""
     found, pending = {root}, [root]
     while pending:
         for terms in operations[pending.pop()][1]:
@@ -69,7 +71,10 @@ def _operations_below(root: int, operations: Operations) -> list[int]:
 def _shape(
     columns: list[int], operations: Operations, variables: list[int]
 ) -> tuple[Template, list[Terms]]:
-    """Each of `variables` gets a slot of its own. The others go into one slot for each operand."""
+    """The template of the operations in `columns`, and the affine functions in its slots.
+
+    Each of `variables` gets a slot of its own. The others go into one slot for each operand.
+    """
     slots: list[Terms] = [{column: 1.0} for column in variables]
     steps: list[tuple[str, tuple[Operand, ...]]] = [
         ("same", (((slot, None),),)) for slot in range(len(slots))

@@ -16,15 +16,15 @@ from pyomo_ddro.program.templates import CASADI, SYMBOLICS
 
 _BRANCHES = ("abs", "max", "min", "le", "lt", "eq", "ne")
 _JUMPS = ("ceil", "floor")
-_INSTANCES = 12  # that are tried, each along a line of its own
+_INSTANCES = 12  # how many are tested, each along a random line of its own
 # Where the lines are searched for a change of branch: either way, and over any ordinary scale.
 _GRID = np.sinh(np.linspace(-30, 30, 241)) / 1e4
 _PIECES, _ZOOMS = 128, 6  # which narrow a change down to 2e-13 of a step of the grid
-_CONTINUOUS = 1e-6  # of the value or the slope over that step: far more than the narrowing leaves
+_CONTINUOUS = 1e-6  # the largest jump that counts as none, relative to the value or derivative
 
 
 def is_smooth(template: Template, slots: Sequence[Terms], count: int) -> bool:
-    """True if value and slope were seen to be continuous at every switch between branches.
+    """Whether the value and derivative were continuous at every switch of branch found.
 
     The slots' coefficients are numbers, or arrays over `count` instances.
     """
@@ -63,7 +63,11 @@ def _changes(switches: Array) -> Any:
 
 
 def _along_lines(template: Template, slots: Sequence[Terms], count: int) -> Callable[..., Array]:
-    """A function of lines and places on them: the value, the slope, and then each switch."""
+    """A function that evaluates the template at given places on random lines.
+
+    It returns the value, the directional derivative, and then each quantity whose sign selects a
+    branch.
+    """
     random = np.random.default_rng(0)
     chosen = random.integers(count, size=_INSTANCES)
     columns = {column for slot in slots for column in slot}

@@ -31,7 +31,7 @@ def _varying(values: Array) -> Any:
 
 
 class TableTranslator(Translator):
-    """For a table of `count` rows."""
+    """Translates one expression for all `count` rows of a table at once."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
@@ -39,7 +39,7 @@ class TableTranslator(Translator):
         self._kept: dict[int, tuple[str, list[Terms]]] = {}  # the operations on variables
 
     def tabulate(self, expression: Any, data: Mapping[int, Array]) -> Terms:
-        """Its terms, with all that depends on the data alone worked out.
+        """The expression's terms, with all that depends on the data alone evaluated.
 
         `data` has the table's columns, by the ids of the variables that stand for them.
         """
@@ -88,7 +88,7 @@ class TableTranslator(Translator):
                     (numbers[0] != 0, numbers[0] == 0), operands[1:], strict=True
                 )
             ]
-            if not any(map(self.is_nonlinear, first | second)):  # and so may its terms
+            if not any(map(self.is_nonlinear, first | second)):  # a nonlinear term may be undefined
                 return {c: first.get(c, 0.0) + second.get(c, 0.0) for c in first | second}
         return None
 
@@ -107,7 +107,7 @@ def _operation(name: str, count: int) -> Elementwise:
 
 
 def _times(first: Any, second: Any) -> Any:
-    """A factor of 1 copies no column."""
+    """The product, without copying an array where the other factor is 1."""
     if isinstance(first, float) and first == 1:
         return second
     return first if isinstance(second, float) and second == 1 else first * second

@@ -31,7 +31,10 @@ SYMBOLICS = threading.RLock()
 
 
 def _log_add_exp(a: Any, b: Any) -> Any:
-    """Branches, and not fmax and fabs, so that the derivatives are also right where a = b."""
+    """log(exp(a) + exp(b)), without overflow.
+
+    It branches, rather than use fmax and fabs, so that the derivatives are also right at a = b.
+    """
     is_larger = a > b
     return casadi.if_else(is_larger, a, b) + casadi.log1p(casadi.exp((1 - 2 * is_larger) * (a - b)))
 
@@ -67,7 +70,10 @@ PYOMO = _ARITHMETIC | {
 
 
 def differentiate(template: Template, value: Any, symbols: Any) -> Parts:
-    """`value` by the template's variable slots, which are the first of `symbols`."""
+    """Functions for `value`, and for its gradient and Hessian in the template's variable slots.
+
+    The slots are the first of `symbols`.
+    """
     variable = np.flatnonzero(template.is_variable)
     require_memory(
         _BYTES_PER_ENTRY * _coupled_pairs(template),

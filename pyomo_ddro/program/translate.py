@@ -55,7 +55,7 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 
 
 class Translator:
-    """Numbers variables and nonlinear terms as it meets them, from `first_column` on.
+    """Translates expressions, giving variables and nonlinear terms columns from `first_column`.
 
     Mutable Params and fixed variables are read as the constants that they are now, unless
     `frees_fixed` gives fixed variables columns too. Each node is translated once, so Terms that
@@ -176,7 +176,7 @@ class Translator:
             node, factor = pending.pop()
 
     def _add_linear(self, args: Iterable[Any], factor: float, terms: Terms) -> None:
-        """The hot loop of large models: numbers times free variables."""
+        """Add `factor` times a LinearExpression's terms. This is the hot loop of large models."""
         column_of = self._column_of.get
         for arg in args:
             if arg.__class__ is MonomialTermExpression:
@@ -269,7 +269,7 @@ class Translator:
 
 
 def number(data: Any) -> float:
-    """The value of a number or an expression of Params. A Param that is NaN is named."""
+    """The value of a number or an expression of Params. Raises, naming it, if a Param is NaN."""
     if data.__class__ in native_types:
         return float(data)
     if not isinstance(data, ParamData):

@@ -44,12 +44,16 @@ def _pools() -> Any:
 
 
 def note_new_library() -> None:
+    """Forget the BLAS libraries found so far, since another has been loaded."""
     _pools.cache_clear()
 
 
 @shared
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """It holds the libraries that are loaded when the first of overlapping users enters."""
+    """Limit BLAS to one thread, unless the user has set a number in the environment.
+
+    This covers the libraries that are loaded when the first of overlapping users enters.
+    """
     if any(os.environ.get(name) for name in _CHOSEN_BY_USER):
         return nullcontext()
     return _pools().limit(limits=1)

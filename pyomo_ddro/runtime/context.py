@@ -1,4 +1,4 @@
-"""What the user chose, and apart from it, the state of a running solve."""
+"""The options that the user chose, and the state of a running solve."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Options:
     form: str | None = None
     tee: bool = False
     timelimit: float = math.inf
-    gap: float | None = None  # relative; None for the usual promise
+    gap: float | None = None  # relative; None for the default optimality tolerance
     accept_feasible: bool = False
     best_mean: bool = False
     certify: bool = False
@@ -33,7 +33,7 @@ class Options:
 
     @property
     def ipopt_options(self) -> dict[str, Any]:
-        """The options for IPOPT: all that came with no solver, but for HiGHS's gap."""
+        """The options for IPOPT: all of `solver_options` except HiGHS's `mip_rel_gap`."""
         return {name: value for name, value in self.solver_options.items() if name != "mip_rel_gap"}
 
     @property

@@ -27,7 +27,7 @@ def _allowed_cores() -> int:
 
 
 def _quotas() -> Iterator[float]:
-    """In cores. A control group's quota also binds the groups below it."""
+    """The CPU quotas, in cores, of this process's control groups and of those above them."""
     for top, group, files in _control_groups():
         for folder in (group, *group.parents):
             with suppress(OSError, ValueError):  # no such file, or the quota is "max"
@@ -38,7 +38,7 @@ def _quotas() -> Iterator[float]:
 
 
 def _control_groups() -> Iterator[tuple[Path, Path, tuple[str, ...]]]:
-    """Where each is mounted, its path below that, and the files with its quota and period."""
+    """Each CPU control group's mount point, its path below that, and its quota's files."""
     with suppress(OSError, ValueError):  # only Linux has them
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

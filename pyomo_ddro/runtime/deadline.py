@@ -25,7 +25,7 @@ class Deadline:
         return cls(time.monotonic() + seconds)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Travel as the time that is left, since the clocks of two machines differ."""
+        """Pickle the time that is left, since the clocks of two machines differ."""
         return Deadline.after, (self.seconds_left,)
 
     @property

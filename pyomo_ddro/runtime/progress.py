@@ -1,4 +1,4 @@
-"""Progress, where someone is watching."""
+"""Show progress on a terminal or in a notebook."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def progress_bar(wanted: bool | None, total: int, unit: str, done: int = 0) -> A
 
 
 def is_shown(wanted: bool | None) -> bool:
-    """With `wanted=None`, progress shows on a terminal or in a notebook, and not in a pipe."""
+    """Whether to show progress. For None: on a terminal or in a notebook, and not in a pipe."""
     if wanted is not None:
         return bool(wanted)
     ipython = sys.modules.get("IPython")
@@ -57,7 +57,7 @@ class Progress:
 
     @contextmanager
     def displayed(self) -> Iterator[None]:
-        """On one line of standard error, once the solve has proved long."""
+        """Show the progress on one line of standard error, once the solve has run for a while."""
         done = threading.Event()
 
         def display() -> None:

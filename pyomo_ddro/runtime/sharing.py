@@ -10,7 +10,7 @@ Setting = Callable[[], AbstractContextManager[Any]]
 
 
 def shared(setting: Setting) -> Setting:
-    """The first of overlapping users enters `setting`, and the last one leaves it."""
+    """Share a context manager among threads: the first user enters it, and the last leaves it."""
     lock, entered = threading.RLock(), ExitStack()
     users: list[int] = []  # their threads
 
@@ -29,7 +29,7 @@ def shared(setting: Setting) -> Setting:
                     entered.close()
 
     def forget_other_threads() -> None:
-        """They do not exist in a forked child, and would never leave."""
+        """Drop the users that do not exist in a forked child, and so would never leave."""
         nonlocal lock
         lock = threading.RLock()
         users[:] = [thread for thread in users if thread == threading.get_ident()]

@@ -1,4 +1,4 @@
-"""Stop compiled code that does not look up: at a deadline, or at Ctrl-C."""
+"""Stop compiled code that checks neither the clock nor signals: at a deadline, or at Ctrl-C."""
 
 from __future__ import annotations
 
@@ -20,15 +20,18 @@ Result = TypeVar("Result")
 Report = Callable[..., None] | None
 
 GRACE = 0.4  # seconds past the deadline in which a solver can still hand in its best point
-_PATIENCE = 0.2  # seconds between looks at a thread; Windows cannot interrupt an endless wait
+_POLL_SECONDS = 0.2  # seconds between polls of a thread; Windows cannot interrupt a long wait
 
 
 def interruptibly(work: Callable[[], Result], stop: threading.Event) -> Result:
-    """Work in a thread, so that this one can take a signal. `work` ends once `stop` is set."""
+    """Run `work` in a thread, so that this one can take a signal.
+
+    `work` must end once `stop` is set.
+    """
     pool = ThreadPoolExecutor(1)
     try:
         future = pool.submit(work)
-        while wait([future], _PATIENCE).not_done:
+        while wait([future], _POLL_SECONDS).not_done:
             pass
         return future.result()
     finally:
@@ -37,9 +40,10 @@ def interruptibly(work: Callable[[], Result], stop: threading.Event) -> Result:
 
 
 def in_own_thread(work: Callable[[], Result]) -> Result:
-    """HiGHS fixes its number of helpers for each thread that uses it, and a fork loses them.
+    """Run `work` in a new thread, and return its result.
 
-    In the caller's thread, that would make the caller's own `threads=` option fail afterwards.
+    HiGHS fixes its number of helper threads for each thread that uses it, and a fork loses them. In
+    the caller's thread, that would make the caller's own `threads=` option fail afterwards.
     """
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(work).result()
@@ -50,7 +54,7 @@ def run_or_kill(
 ) -> Result | None:
     """`work(report)` in a fork of this process, or None if it had to be killed.
 
-    Only Linux forks safely. Elsewhere the work runs here, and keeps its own time.
+    Only Linux forks safely. Elsewhere the work runs here, and must observe the deadline itself.
     """
     if sys.platform != "linux":
         return work(report)

@@ -21,7 +21,10 @@ from pyomo_ddro.stochastic.scenario_sets import Gatherer, first_stage_variables,
 def create_scenarios(
     creator: Callable[..., Any], names: Any, first_stage: Any, reference: Any, kwargs: Any
 ) -> ScenarioTree:
-    """Each model is read as soon as it is built, and then let go."""
+    """Build each named scenario's model, and gather them in a tree.
+
+    Each model is read as soon as it is built, and then freed.
+    """
     labels = _checked(creator, names, kwargs)
     given = None if reference is None else read_reference(reference, labels).probabilities()
     tree, gatherer = _Tree(first_stage), Gatherer()
@@ -51,6 +54,7 @@ def create_scenarios(
 
 
 def sense_of(model: Any) -> int:
+    """1 if the model minimises, and -1 if it maximises."""
     if (objective := active_objective(model)) is None:
         raise InputError("The model has no active objective. Give it its whole cost or reward.")
     return int(objective.sense)
@@ -71,6 +75,7 @@ def _checked(creator: Any, names: Any, kwargs: Any) -> list[Any]:
 
 
 def checked_labels(labels: list[Any]) -> list[Any]:
+    """The scenarios' labels, which must be hashable, distinct and at least one."""
     if not labels:
         raise InputError("There are no scenarios. Give at least one.")
     try:
@@ -83,7 +88,11 @@ def checked_labels(labels: list[Any]) -> list[Any]:
 
 
 def _probabilities(weights: list[Any], labels: list[Any]) -> Array:
-    """Scaled to sum to 1, as in mpi-sppy's extensive form, so that some of the names will do."""
+    """The probabilities from the models' `_mpisppy_probability`, or uniform if none has one.
+
+    They are scaled to sum to 1, as in mpi-sppy's extensive form, so a subset of the scenarios
+    works.
+    """
     is_open = [w is None or (isinstance(w, str) and w == "uniform") for w in weights]
     if all(is_open):
         return np.full(len(labels), 1 / len(labels))
@@ -114,7 +123,7 @@ class _Tree:
         self._seen: dict[str, tuple[Any, list[str], list[str]]] = {}
 
     def add(self, model: Any, label: Any) -> list[list[Any]]:
-        """The scenario's variables at each of its nodes."""
+        """Record a scenario's path, and return its variables at each of its nodes."""
         if self._first_stage is None:
             path, shared = _annotated(model)
         else:
@@ -142,7 +151,10 @@ class _Tree:
         return shared
 
     def nodes(self, labels: Sequence[Any]) -> tuple[Indices, list[Any]]:
-        """A path that ends early goes on through nodes of its own, named as it is."""
+        """Each scenario's node number at each stage, and the nodes' names.
+
+        A path that ends early is extended by nodes of its own, named after the scenario.
+        """
         nodes = np.zeros((len(labels), max(map(len, self._paths))), dtype=np.intp)
         numbers: dict[Any, int] = {}
         for stage in range(nodes.shape[1]):
@@ -152,7 +164,10 @@ class _Tree:
         return nodes, [key if isinstance(key, str) else key[1] for key in numbers]
 
     def _named(self, model: Any) -> list[Any]:
-        """Matched by name, since an index set may list its members in another order."""
+        """The model's first-stage variables, in the first scenario's order.
+
+        They are matched by name, since an index set may list its members in another order.
+        """
         by_name = {v.name: v for v in first_stage_variables(model, self._first_stage)}
         if "ROOT" not in self._seen:
             return list(by_name.values())
@@ -166,7 +181,10 @@ class _Tree:
 
 
 def _annotated(model: Any) -> tuple[list[str], list[list[Any]]]:
-    """As in mpi-sppy, variables match by position, and surrogates are not tied."""
+    """The node names in the model's `_mpisppy_node_list`, and the variables shared at each.
+
+    As in mpi-sppy, variables match by position, and surrogates get no nonanticipativity constraint.
+    """
     nodes = getattr(model, "_mpisppy_node_list", None)
     if not nodes:
         raise InputError(

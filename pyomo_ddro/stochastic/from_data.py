@@ -30,6 +30,7 @@ Entries = dict[str, dict[int, Any]]
 
 
 def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) -> ScenarioTree:
+    """A two-stage tree with a scenario for each row of `data`, from one reading of the model."""
     sense = sense_of(model)
     shared = first_stage_variables(model, first_stage)
     table = read_table(model, data)
@@ -148,7 +149,7 @@ def _warn_of_unused(names: list[str]) -> None:
 
 
 def _owner(shape: ScenarioSet, part: str, position: int) -> str:
-    """What holds an entry, in words."""
+    """The name of the bound, constraint or objective that holds an entry, for a message."""
     program = shape.program
     if part in ("lower", "upper"):
         return f"the {part} bound of '{shape.column_names[position]}'"
@@ -176,7 +177,10 @@ def _require_numbers(shape: ScenarioSet, table: Table) -> None:
 
 
 def _require_one_first_stage(shape: ScenarioSet, symbolic: SymbolicReading, table: Table) -> None:
-    """Its costs may vary, since they are paid once the scenario is known."""
+    """Refuse first-stage constraints and bounds that differ between scenarios.
+
+    First-stage costs may differ, since they are paid once the scenario is known.
+    """
     program, is_first = shape.program, shape.stages == 0
     is_own = np.array([name is not None for name in shape.column_names]) & ~is_first
     rows = shape.varying_rows & rows_holding(program, is_first) & ~rows_holding(program, is_own)

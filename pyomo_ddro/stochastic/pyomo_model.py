@@ -24,6 +24,7 @@ Path = tuple[tuple[str, tuple[Any, ...]], ...]
 
 
 def extensive_model(scenarios: ScenarioTree, ball: Ball, nested: bool) -> Any:
+    """The extensive form under `ball`. If `nested`, each branching node has an Expectation."""
     require_ball(ball)
     extensive, model = Extensive(scenarios), pyo.ConcreteModel("extensive form")
     labels = list(scenarios.labels)
@@ -72,7 +73,7 @@ def _set(members: Iterable[Any]) -> Any:
 
 
 def _variables(extensive: Extensive, model: Any, node_blocks: list[Any]) -> list[Any]:
-    """By column: its variable, made on the block of its node or scenario."""
+    """Declare each variable on the block of its node or scenario, and return them by column."""
     scenarios, limits = extensive.scenarios, extensive.program.columns
     terms: list[Any] = [None] * len(limits)
     for shape, table in zip(scenarios.sets, extensive.columns, strict=True):
@@ -102,7 +103,10 @@ def _variables(extensive: Extensive, model: Any, node_blocks: list[Any]) -> list
 
 
 def _path(name: str) -> Path:
-    """A name that Pyomo would not have made, as in an SMPS file, is that of a scalar."""
+    """Split a variable's name into its Path.
+
+    A name that Pyomo would not have made, as in an SMPS file, is taken as that of a scalar.
+    """
     try:
         identifier = pyo.ComponentUID(name)
     except (ValueError, OSError, IndexError, TypeError):
@@ -152,7 +156,7 @@ def _expressions(matrix: Sparse, terms: list[Any]) -> list[Any]:
 
 
 def _add_constraints(extensive: Extensive, model: Any, terms: list[Any]) -> None:
-    """Each goes to the first scenario that has it, or to the model if it holds the first stage."""
+    """Add each constraint to the first scenario that has it, or if first-stage to the model."""
     program, labels = extensive.program, extensive.scenarios.labels
     bodies = _expressions(program.rows, terms)
     relations: dict[int | None, dict[str, Any]] = {}

@@ -18,10 +18,12 @@ from pyomo_ddro.walking import Memo, walking
 
 
 class SymbolicReading:
+    """A model read as a Program, with a variable in the place of each of `params`."""
+
     def __init__(self, model: Any, params: Sequence[Any]) -> None:
         #: A variable for each of the Params.
         self.symbols = [_variable(param.name) for param in params]
-        #: The limits that hold data, as a ScenarioSet's part and a row or a variable. The reading's
+        #: The bounds that hold data, as a ScenarioSet's part and a row or a variable. The reading's
         #: `extras` have their expressions, and the reading itself leaves them infinite.
         self.limits: list[tuple[str, Any]] = []
         #: By name, the model's variables with data in their bounds.
@@ -53,7 +55,7 @@ class SymbolicReading:
 
     def _rewrite(self, node: Any) -> Any:
         if node.is_variable_type():
-            return self._stand_in(node)
+            return self._without_data_bounds(node)
         if not node.is_expression_type():
             return self._symbol_of.get(id(node), node)
         args = [self._of(arg) for arg in node.args]
@@ -63,8 +65,8 @@ class SymbolicReading:
             return args[0]
         return node.create_node_with_local_data(tuple(args))
 
-    def _stand_in(self, variable: Any) -> Any:
-        """A variable with data in its bounds gives way to one without them."""
+    def _without_data_bounds(self, variable: Any) -> Any:
+        """The variable, or if its bounds hold the table's Params, a copy without those bounds."""
         old = variable.lower, variable.upper
         new = [self._of(bound) for bound in old]
         if new[0] is old[0] and new[1] is old[1]:
@@ -88,7 +90,7 @@ class SymbolicReading:
         return SimpleNamespace(name=constraint.name, expr=relation)
 
     def _deferred(self, parts: Sequence[str], where: Any, limits: Sequence[Any], owner: Any) -> Any:
-        """The limits, with None for those that hold data."""
+        """The bounds, with None for each that holds data. Those are recorded in `limits`."""
         kept = []
         for part, limit in zip(parts, limits, strict=True):
             if (expression := self._of(limit)) is not limit:
@@ -99,7 +101,7 @@ class SymbolicReading:
 
 
 class _Named(pyo.ScalarVar):
-    """Pyomo would quote a name with brackets in it."""
+    """A variable that reports its name as given. Pyomo would quote one with brackets in it."""
 
     def getname(self, *args: Any, **kwargs: Any) -> str:
         return str(self._name)

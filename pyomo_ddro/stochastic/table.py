@@ -16,13 +16,16 @@ from pyomo_ddro.stochastic.scenario_sets import find
 
 
 class Table(NamedTuple):
+    """The scenarios' labels, the Params that vary, and their values."""
+
     labels: Sequence[Any]
     params: list[Any]
-    #: A row a Param, and a column a scenario.
+    #: A row for each Param, and a column for each scenario.
     values: Array
 
 
 def read_table(model: Any, data: Any) -> Table:
+    """Match a DataFrame or mappings to the model's Params, and check the values."""
     labels, columns = _frame(data) if hasattr(data, "iloc") else _mappings(data)
     if not columns:
         raise InputError("The table has no columns. Give one for each Param that varies.")
@@ -65,7 +68,7 @@ def _mappings(data: Any) -> tuple[Sequence[Any], list[tuple[Any, Any]]]:
 
 
 def _cells(row: Any) -> Iterator[tuple[Any, Any]]:
-    """An indexed Param may have a mapping of its members."""
+    """A row's columns and values. A mapping for an indexed Param gives one for each member."""
     for name, cell in row.items():
         if isinstance(cell, Mapping):
             yield from (((name, index), value) for index, value in cell.items())
@@ -74,7 +77,7 @@ def _cells(row: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _param(model: Any, column: Any) -> Any:
-    """A column is a name, or a tuple of a name and an index, as in a MultiIndex."""
+    """The Param that a column names: by text, or by a name and an index as in a MultiIndex."""
     name, *index = column if isinstance(column, tuple) and column else (column,)
     name = str(getattr(name, "name", name)).strip()
     index = [part for part in index if part != ""]
@@ -146,7 +149,10 @@ def _number(cell: Any) -> float:
 
 
 def _check_domain(param: Any, numbers: Array, labels: Sequence[Any]) -> None:
-    """The extremes and the value furthest from a whole number stand for the rest."""
+    """Refuse values outside the Param's domain.
+
+    Only the extremes and the value with the largest fractional part are tested.
+    """
     domain = param.parent_component().domain
     fractions = abs(np.modf(numbers)[0])
     for k in map(int, (numbers.argmin(), numbers.argmax(), fractions.argmax())):

@@ -30,7 +30,7 @@ def checked_radius(radius: Any) -> float:
 
 
 def ball_of_radius(radius: float | Ball, kind: Any) -> Ball:
-    """For a stochastic program, which has no ball of its own. `kind` is sweep's `ball`."""
+    """The ball of this radius for a stochastic program. `kind` is sweep's argument `ball`."""
     if isinstance(radius, Ball):
         return radius.current()
     if isinstance(kind, Ball) and kind.radius is not None:
@@ -44,6 +44,8 @@ def ball_of_radius(radius: float | Ball, kind: Any) -> Ball:
 
 
 class Resizer:
+    """Reads a model once, and gives its problem at other radii of one Expectation."""
+
     def __init__(self, model: Any, expectation: Any, assume_sound: bool, takes_sos: bool) -> None:
         self._read = lambda: read_problem(model, assume_sound, takes_sos)
         self._problem, self.reading = self._read()

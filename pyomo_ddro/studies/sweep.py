@@ -273,7 +273,7 @@ def _check_extract(extract: Any, expectation: Any) -> None:
 
 
 def _warm(problem: Problem, reading: Reading, last: Solution) -> Array | None:
-    """The last solution, as far as it fits the problem at this radius."""
+    """A warm start from the last solution, clipped to the bounds; None if there is none yet."""
     if not last:
         return None
     point, columns = starting_state(problem).point, problem.program.columns

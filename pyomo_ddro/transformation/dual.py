@@ -25,14 +25,16 @@ from pyomo_ddro.tolerances import SAME
 
 #: The constraints that the transformation adds to those of the ball.
 SIGN_GUARD = "params_keep_their_sign"
-_FLAT = 1e-6  # of their level: a spread at the start that says nothing of the costs' scale
+_FLAT = 1e-6  # a spread this small, relative to the costs' mean, says nothing of their scale
 _AT_ZERO = 1e-6  # a start this small is a solver's 0, and says nothing of the variable's size
-_FAR_LEVEL = 30  # spreads; a lower level costs a solver few digits, and the dual reads better
+# Costs are shifted only if their mean is over this many spreads from 0. A smaller mean costs a
+# solver few digits, and the dual is easier to read without a shift.
+_FAR_LEVEL = 30
 
 
 @dataclass(eq=False)
 class Dual:
-    """The block is the dual for the costs (sign × quantity − shift) / scale."""
+    """An Expectation's dual block, built for the costs (sign × quantity − shift) / scale."""
 
     block: Any
     definition: Definition
@@ -79,6 +81,7 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def require_form(definition: Definition, form: str) -> None:
+    """Raise unless the Expectation's ball has a dual of this form."""
     forms = definition.ball.forms
     if form not in forms:
         raise InputError(
@@ -121,7 +124,7 @@ def build_dual(node: UndualizedExpectation, form: str, conditions: Sequence[Any]
 
 
 def _index_keys(labels: Sequence[Any]) -> Sequence[Any]:
-    """The labels with tuples flattened as Pyomo does, or positions if that confuses any."""
+    """The labels with tuples flattened as Pyomo does, or positions if those would be ambiguous."""
     keys = [normalize_index(s) if isinstance(s, tuple) else s for s in labels]
     return keys if len({*keys} - {None, ()}) == len(keys) else range(len(keys))
 
@@ -136,7 +139,7 @@ def _costs_at(node: UndualizedExpectation, read: Any) -> Array | None:
 
 
 def _start_value(variable: Any) -> float:
-    """Where a solver starts: a variable with no value is at 0, or its nearest bound."""
+    """A variable's value, or if it has none, the point within its bounds that is nearest to 0."""
     if variable.value is not None:
         return float(variable.value)
     lower, upper = variable.bounds

@@ -22,6 +22,7 @@ from pyomo_ddro.walking import Memo, require_model, walking
 
 
 def dualize(model: Any, targets: Sequence[Any] | None, form: str, assume_sound: bool) -> None:
+    """Apply ddro.dualize to the model in place. On an error, every change is undone."""
     require_model(model)
     with walking(), ExitStack() as undo:
         chosen = _choose(model, targets, assume_sound)
@@ -43,7 +44,7 @@ def _is_dualized(node: UndualizedExpectation) -> bool:
 
 
 def _choose(model: Any, targets: Sequence[Any] | None, assume_sound: bool) -> list[Usage]:
-    """Those in use under the targets, and those targeted by name.
+    """The Expectations to dualize: those in use under the targets, and those targeted by name.
 
     One that nothing uses keeps its exact value, and could not be checked for soundness.
     """

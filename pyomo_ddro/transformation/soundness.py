@@ -63,7 +63,7 @@ def find_usage(model: Any, assume_sound: bool) -> list[Usage]:
 
 
 def _pushes(root: Any) -> tuple[Any, list[int | None]]:
-    """An expression, with 1 if the model wants it low and -1 if it wants it high."""
+    """The root's expression, and its directions: 1 if lower is better, -1 if higher, or None."""
     if root.ctype is pyo.Objective:
         return root.expr, [int(root.sense)]
     if root.ctype is not pyo.Constraint:

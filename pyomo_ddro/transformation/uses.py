@@ -32,7 +32,7 @@ _ARITHMETIC = (
 
 @dataclass(frozen=True, eq=False)
 class Slope:
-    """How an expression moves with a part of it.
+    """The derivative of an expression with respect to a part of it, or that derivative's sign.
 
     `weight` is a number or an expression of Params, and None if not even its sign is known. It is
     the derivative itself if `is_linear`, and otherwise only has its sign.
@@ -58,7 +58,7 @@ class UseFinder:
     def __init__(self) -> None:
         self._holds: Memo[bool] = Memo(lambda node: any(map(self.holds, node.args)))
         self._data: Memo[Any] = Memo(self._in_params)
-        self._stand_ins: Memo[Any] = Memo(self._with_stand_ins)
+        self._substituted: Memo[Any] = Memo(self._with_variables)
 
     def holds(self, expression: Any) -> bool:
         """Whether there is an Expectation in it."""
@@ -74,7 +74,7 @@ class UseFinder:
         return node_behind(expression) is not None or self._holds(expression)
 
     def paths(self, expression: Any, slope: Slope) -> Iterator[tuple[UndualizedExpectation, Slope]]:
-        """Each Expectation with the slope on each path to it, inner ones first."""
+        """Each Expectation in an expression, with the Slope of each path to it, inner first."""
         pending = [(expression, slope, False)] if self.holds(expression) else []
         while pending:
             part, slope, is_searched = pending.pop()
@@ -146,7 +146,7 @@ class UseFinder:
         return exponent * (-1) ** (power - 1) if upper <= 0 else None
 
     def _in_params(self, expression: Any) -> Any:
-        """The same in numbers and Params alone, looking through named Expressions, or None."""
+        """The expression in numbers and Params alone, or None if it holds a variable."""
         if _is_data(expression):
             return expression
         if expression.is_named_expression_type():
@@ -172,23 +172,23 @@ class UseFinder:
 
         if _is_data(expression):
             return pyo.value(expression), pyo.value(expression)
-        lower, upper = compute_bounds_on_expr(self._stand_ins(expression))
+        lower, upper = compute_bounds_on_expr(self._substituted(expression))
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
-    def _with_stand_ins(self, expression: Any) -> Any:
-        """Each Expectation as a variable, open on the side where its dual may overshoot."""
+    def _with_variables(self, expression: Any) -> Any:
+        """The expression with each Expectation as a variable, unbounded where a dual overshoots."""
         if not self.holds(expression):
             return expression
         if (node := node_behind(expression)) is None:
-            args = [self._stand_ins(arg) for arg in expression.args]
+            args = [self._substituted(arg) for arg in expression.args]
             return expression.create_node_with_local_data(args)
         data = node.definition.data
         costs = node.cost_expressions() if data is None else [data.over_its_range(node.operands)]
         lowers, uppers = zip(*map(self._range, costs), strict=True)
         bounds = (min(lowers), None) if node.definition.sign > 0 else (None, max(uppers))
-        stand_in = pyo.Var(bounds=bounds)
-        stand_in.construct()
-        return stand_in
+        variable_for_node = pyo.Var(bounds=bounds)
+        variable_for_node.construct()
+        return variable_for_node
 
 
 def _is_data(expression: Any) -> bool:

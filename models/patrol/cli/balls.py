@@ -19,6 +19,7 @@ ROUNDING = 1e-12  # probabilities that differ by less were meant to be equal
 
 
 def chosen_flags(arguments: Namespace) -> dict[str, float]:
+    """The flags that describe the ball, with their values. Refuses an incomplete choice."""
     flags = {flag: value for flag in FLAGS if (value := getattr(arguments, flag)) is not None}
     if not flags:
         raise ddro.InputError(

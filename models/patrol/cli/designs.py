@@ -38,7 +38,7 @@ def solve_designs(
 
 
 def _rows(cases: list[dict[str, Any]], judge: Judge, workers: int | None) -> list[Any]:
-    """A case is solved again for as long as it would gain by waiting at more nodes."""
+    """Solve the cases, and solve again any that would gain by waiting at more nodes."""
     rows = list(
         pyomo_ddro.solve_batch(
             partial(model_of, condensed=True),

@@ -24,6 +24,7 @@ LONGEST_TITLE = 80
 
 
 def check_figure(name: str, inputs: Iterable[str]) -> None:
+    """Refuse a figure that cannot be written, because of its name or for lack of matplotlib."""
     check_output(name, (".png", ".svg", ".pdf"), inputs)
     try:
         import matplotlib.figure  # noqa: F401
@@ -51,5 +52,6 @@ def saved_as(name: str) -> Iterator[Any]:
 
 
 def label(text: str, longest: int = LONGEST_TITLE) -> str:
+    """The text made printable, and cut to `longest` characters."""
     text = terminal.printable(text)
     return text if len(text) <= longest else text[: longest - 1] + "…"

@@ -37,6 +37,7 @@ class Area:
 
 
 def load_area(source: str, arguments: Namespace) -> Area:
+    """Read a map, and the frequencies and the reference that the arguments name."""
     encoding, lengths = arguments.encoding, arguments.lengths
     found = load_map(source, two_way=arguments.two_way, encoding=encoding, lengths=lengths)
     for note in found.notes:

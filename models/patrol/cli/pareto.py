@@ -14,6 +14,7 @@ LEGEND = "A design is proved to be on the front if worst case = mean + D std."
 
 
 def run(arguments: Namespace) -> terminal.Printout:
+    """Solve each map at each L2 radius, and tabulate the means and spreads."""
     if arguments.plot is not None:
         figures.check_figure(arguments.plot, input_paths(arguments.maps, arguments))
     areas = [load_area(source, arguments) for source in arguments.maps]

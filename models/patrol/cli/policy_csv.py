@@ -21,6 +21,7 @@ FORMULA = r"'*[-+=@]"
 
 
 def policy_table(policy: Policy) -> str:
+    """The policy as CSV text."""
     names = [re.sub(f"^(?={FORMULA})", "'", str(node)) for node in policy.nodes]
     matrix, text = policy.transition_matrix, io.StringIO()
     columns, is_listed = {"probability": matrix}, matrix > 0

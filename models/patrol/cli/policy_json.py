@@ -19,6 +19,7 @@ VERSIONS = (1, 2)  # the second has travel times
 
 
 def policy_document(policy: Policy, area: Area, flags: dict[str, float]) -> dict[str, Any]:
+    """The policy as a mapping for JSON."""
     times = {}
     if policy.move_times is not None:
         times = {"move_times": policy.move_times.tolist(), "wait_time": policy.wait_time}
@@ -39,7 +40,7 @@ def policy_document(policy: Policy, area: Area, flags: dict[str, float]) -> dict
 
 
 def read_policy_document(text: str) -> tuple[list[str], Array, Array | None]:
-    """The nodes, the transition matrix and any times. Other fields follow, or describe."""
+    """The nodes, the transition matrix and any times. The other fields are not read."""
     document = parse_json(text)
     fields = document if isinstance(document, dict) else {}
     if (version := fields.get("version", 1 + ("move_times" in fields))) not in (

@@ -23,6 +23,7 @@ MOST_STEPS = 1e10
 
 
 def run(arguments: Namespace) -> Printout:
+    """Simulate a stored policy, and tabulate its simulated and computed hitting times."""
     count, seed = arguments.walks, arguments.seed
     with blaming(arguments.policy):
         nodes, matrix, times = _load_walk(arguments.policy, arguments.encoding)

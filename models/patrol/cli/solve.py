@@ -21,10 +21,11 @@ from ddro_models.patrol.site import Site
 from pyomo_ddro import Ball, DensityRatioBall, SolveError
 
 SLOWEST_SHOWN = 3
-CLEAR_WIN = 0.999  # a rival must be below this part of the optimum, so that a tie is no win
+CLEAR_WIN = 0.999  # the random walk wins only below this fraction of the optimum, not by a tie
 
 
 def run(arguments: Namespace) -> Printout:
+    """Find the best policy for a map, write any files, and compare it with simpler walks."""
     flags = chosen_flags(arguments)
     output, plot = arguments.output, arguments.plot
     inputs = input_paths([arguments.map], arguments)
@@ -96,7 +97,10 @@ def _comparison(policy: patrol.Policy, area: Area, ball: Ball) -> list[str]:
 
 
 def _naive_times(site: Site) -> tuple[Array, Array]:
-    """Each starts as the policy does: from the fixed frequencies, or else from its own."""
+    """The hitting times of the Metropolis walk and of the random walk.
+
+    Each starts as the policy does: from the fixed frequencies, or else from its own.
+    """
     times, random = walks.step_times(site), walks.random_walk(site)
     kept = np.full(len(times), 1 / len(times)) if site.is_free else site.frequencies
     start = walks.visit_frequencies(random, times) if site.is_free else kept

@@ -11,6 +11,7 @@ LEGEND = "Each row is one design, and each column judges it by one measure."
 
 
 def run(arguments: Namespace) -> terminal.Printout:
+    """Solve each map at each CVaR level, and evaluate each design at every level."""
     levels = arguments.levels
     areas = [load_area(source, arguments) for source in arguments.maps]
     designs = solve_designs(

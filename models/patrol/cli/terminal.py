@@ -27,15 +27,18 @@ class Printout:
 
 
 def show(lines: Sequence[str]) -> None:
+    """Write lines to standard output."""
     _write(sys.stdout, lines)
 
 
 def tell(message: str) -> None:
+    """Write a message to standard error, on one line."""
     with suppress(OSError):  # With standard error gone, there is nowhere to complain.
         _write(sys.stderr, [f"ddro-patrol: {' '.join(message.splitlines())}"])
 
 
 def note(message: str) -> None:
+    """Write a message to standard error, marked as a note."""
     tell(f"note: {message}")
 
 
@@ -45,7 +48,7 @@ def printable(text: str) -> str:
 
 
 def number(time: float) -> str:
-    """Two decimals, or three digits if the unit is so large that those would hide it."""
+    """A time as text: two decimals, or three significant digits below 0.1."""
     return f"{time:.3g}" if 0 < time < 0.1 else f"{time:.2f}"
 
 

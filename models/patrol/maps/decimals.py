@@ -17,7 +17,7 @@ Blame = Callable[[int, str], InputError]
 
 
 def read_numbers(rows: list[Row], column: int, delimiter: str) -> list[float]:
-    """The column's values, right up to a common factor."""
+    """The column's values, correct up to a common factor."""
     cells = [row.cell(column).removesuffix("%").strip().replace("−", "-") for row in rows]
     mark = _decimal_mark(cells, delimiter, lambda at, fault: rows[at].error(fault), True)
     in_percent = any(row.cell(column).endswith("%") for row in rows)
@@ -36,7 +36,7 @@ def read_numbers(rows: list[Row], column: int, delimiter: str) -> list[float]:
 
 
 def read_quantities(cells: list[str], delimiter: str, blame: Blame) -> list[float]:
-    """Numbers above 0 whose scale matters. A unit that all carry, as in 12 m, is dropped."""
+    """Read positive numbers whose scale matters. A unit that all carry, as in 12 m, is dropped."""
     units = [found[0].strip() if (found := UNIT.search(cell)) else "" for cell in cells]
     bare = [UNIT.sub("", cell).replace("−", "-") for cell in cells]
     mark = _decimal_mark(
@@ -55,7 +55,7 @@ def read_quantities(cells: list[str], delimiter: str, blame: Blame) -> list[floa
 
 
 def read_probability(row: Row, column: int) -> float:
-    """A number from 0 to 1 has no thousands, so either mark in it is the decimal one."""
+    """Read a number from 0 to 1, or a percentage. A point or a comma is the decimal mark."""
     cell = row.cell(column)
     number = cell.removesuffix("%").strip().replace("−", "-")
     value = _parse(number, "," if "," in number else ".") / (100 if cell.endswith("%") else 1)

@@ -146,7 +146,7 @@ def check_declared(ends: Iterable[Any], declared: Iterable[Any]) -> None:
 
 
 def _natural_order(label: str) -> tuple[list[Any], str]:
-    """Puts v2 before v10."""
+    """A sort key that puts v2 before v10."""
     parts = re.split(r"([0-9]{1,18})", label.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
 
@@ -154,9 +154,9 @@ def _natural_order(label: str) -> tuple[list[Any], str]:
 def _note_lookalikes(nodes: list[str]) -> list[str]:
     seen: dict[str, str] = {}
     for node in nodes:
-        twin = seen.setdefault(INCIDENTAL.sub("", node.casefold()), node)
-        if twin != node:
-            return [f"{quoted(twin)} and {quoted(node)} are read as different nodes."]
+        lookalike = seen.setdefault(INCIDENTAL.sub("", node.casefold()), node)
+        if lookalike != node:
+            return [f"{quoted(lookalike)} and {quoted(node)} are read as different nodes."]
     return []
 
 

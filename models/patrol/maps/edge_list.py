@@ -42,7 +42,7 @@ BAD_CUT = re.compile(r"""[,;]$|^[^"]*[,; ]"[^"]*$|\s[{#]\D|^\S+ .+ \d+\n\d+$""",
 
 
 def read_edge_list(text: str) -> Draft:
-    """The ends are in the columns that the header names, or else in the first two."""
+    """Read an edge list. The ends are in the columns that the header names, or the first two."""
     rows, delimiter = read_table(text, _could_be_edge, name_starts=set(MARKED_NAME.findall(text)))
     header, source, target = _find_header(rows, delimiter)
     rows, notes = without_total(rows, (source, target))
@@ -160,7 +160,7 @@ def _says_one_way(heading: str, value: str) -> bool:
 
 
 def _refuse_split_names(row: Row, header: Row, delimiter: str) -> None:
-    """A word beyond the expected cells may be the rest of a name that holds the delimiter."""
+    """Refuse a word beyond the expected cells, which may be part of a name with the delimiter."""
     if not header.cells and delimiter != " ":
         return
     surplus = row.cell(len(header.cells) or 2)

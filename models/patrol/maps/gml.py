@@ -12,7 +12,7 @@ GRAPH_OPENING = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 
 
 def read_gml(text: str) -> Draft:
-    """Nodes are named by their labels if those are distinct, and by their ids otherwise."""
+    """Read GML. Nodes are named by their labels if those are distinct, or else by their ids."""
     check_size(
         nodes=len(re.findall(r"\bnode\s*\[", text)), entries=len(re.findall(r"\bedge\s*\[", text))
     )

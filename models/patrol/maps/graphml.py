@@ -16,7 +16,7 @@ AS_STRING = {"attr.type": "string"}
 
 
 def read_graphml(text: str) -> Draft:
-    """Nodes are named by their ids, or by their labels where an editor made up the ids."""
+    """Read GraphML. Nodes are named by their ids, or by labels where an editor made up the ids."""
     root = _parse(text)
     try:
         graph = nx.parse_graphml(tostring(_standard_document(root), encoding="unicode"))

@@ -9,7 +9,7 @@ COORDINATES = {"x", "y", "lat", "lon", "latitude", "longitude"}
 
 
 def refuse_impostors(rows: list[Row]) -> None:
-    """For a table with no header that names the ends of an edge."""
+    """Refuse a table with no edge header that looks like something other than an edge list."""
     _refuse_node_table(rows[0])
     _refuse_matrix(rows)
     _refuse_adjacency_list(rows)
@@ -36,7 +36,7 @@ def _refuse_matrix(rows: list[Row]) -> None:
 
 
 def _refuse_adjacency_list(rows: list[Row]) -> None:
-    """Such a list has one line a node, and only nodes after it."""
+    """Refuse an adjacency list: a line for each node, with only nodes after it."""
     lists = {row.cells[0].removesuffix(":"): set(row.cells[1:]) for row in rows}
     longer = [row for row in rows if len(row.cells) > 2]
     extras = {cell for row in longer for cell in row.cells[2:]}

@@ -16,7 +16,7 @@ ATTRIBUTE = re.compile(r"""['"](\w+)['"]: *(?:np\.\w+\()?['"]?([^,})'"]*)""")
 def length_cells(
     header: Row, rows: list[Row], last_end: int, taken: Collection[int], draft: Draft
 ) -> list[str]:
-    """Each row's length as text, which may be empty. Doubts go on the draft."""
+    """Each row's length as text, which may be empty. Notes and errors are recorded on `draft`."""
     if any(row.cell(last_end + 1).startswith("{") for row in rows):
         attributes = [
             dict(ATTRIBUTE.findall(", ".join(row.cells[last_end + 1 :]).replace(":,", ":")))

@@ -10,7 +10,7 @@ from pyomo_ddro import InputError
 
 #: The attribute that holds them in a loaded map.
 LENGTH = "length"
-#: What they go by in files. Of several, the first counts.
+#: The names that lengths have in files. If a file has several, the first listed here is used.
 LENGTH_NAMES = (
     *("length", "distance", "dist", "traveltime", "time", "duration", "cost", "weight", "value"),
 )

@@ -46,7 +46,7 @@ def load_map(
 
 
 def _choose_reader(text: str, suffix: str) -> Callable[[str], Draft]:
-    """The content decides where it can, since editors add .txt to any name."""
+    """The reader for a file: by its content where possible, since editors add .txt to any name."""
     if re.match(r"\s*<([?!]|graph)", text):
         return read_graphml
     if re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):

@@ -15,7 +15,7 @@ ENDS = ("source", "target")
 
 
 def read_node_link(text: str) -> Draft:
-    """Nodes with no id go by their place in the list, and are named by their "name"."""
+    """Read node-link JSON. Nodes with no id go by position, and are named by their "name"."""
     document = parse_json(text)
     nodes = _entries(document, "nodes")
     links = _entries(document, "links" if "links" in document else "edges")
@@ -54,7 +54,7 @@ def _entries(document: Any, key: str) -> list[Any]:
 
 
 def _identifier(entry: Any, key: str) -> str:
-    """As text, so that 1, 1.0 and "1" are the same node."""
+    """A node's id as text, so that 1, 1.0 and "1" are the same node."""
     value = entry.get(key) if isinstance(entry, dict) else None
     if value is None or isinstance(value, dict):
         raise InputError(f'the entry {quoted(entry)} needs a name or a number as its "{key}".')

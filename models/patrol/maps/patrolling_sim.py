@@ -41,7 +41,7 @@ class Fields:
 
 
 def read_patrolling_sim(text: str) -> Draft:
-    """An edge that only one of its ends lists is one-way."""
+    """Read a patrolling_sim graph. An edge that only one of its ends lists is one-way."""
     fields = Fields(text)
     draft = Draft()
     count = fields.take_whole("the node count")

@@ -70,7 +70,7 @@ def is_number(cell: str) -> bool:
 
 
 def plain_integer(cell: str) -> str:
-    """12 for 12.0 and 1.2e+01, as numeric tools write node numbers. 1.000 may be a thousand."""
+    """Rewrite a node number such as 12.0 or 1.2e+01 as 12. 1.000 may be a thousand, and stays."""
     if re.fullmatch(r"\d{1,15}\.(?!000$)0+|\d(\.\d+)?[eE]\+0\d", cell) and float(cell) % 1 == 0:
         return str(int(float(cell)))
     return cell

@@ -14,7 +14,7 @@ TOTAL = re.compile(
 
 
 def without_total(rows: list[Row], name_columns: Sequence[int]) -> tuple[list[Row], list[str]]:
-    """The other rows and a note, if the last is a total and not a place of that name."""
+    """The rows without a last row of totals, and a note if one was dropped."""
     if len(rows) < 2:
         return rows, []
     *above, last = rows

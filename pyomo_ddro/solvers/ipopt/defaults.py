@@ -17,18 +17,19 @@ from pyomo_ddro.program.program import Program, first_row
 from pyomo_ddro.solvers.ipopt.precise import barrier_target
 
 _SCALING = {"obj_scaling_factor", "nlp_scaling_method", "nlp_scaling_obj_target_gradient"}
-_NEGLIGIBLE = 1e-12  # an objective and slopes this small are 0 at the start, and give no size
+_NEGLIGIBLE = 1e-12  # an objective and gradient this small at the start say nothing of its scale
 _LEAST_BARRIER = 1e-12  # of the objective's size; IPOPT's steps stall below it
 _IPOPTS_BARRIER = 1e-4  # its own compl_inf_tol, which ours should never exceed
-# IPOPT's own 1e-8 gains the objective 1e-4 at the tip of a cone. 0 would leave no interior where
-# constraints pin a variable to its bound.
+# IPOPT's default of 1e-8 lets the objective pass its optimum by 1e-4 at the tip of a cone. 0 would
+# leave no interior where constraints pin a variable to its bound.
 _BOUND_RELAXATION = 1e-10
 
 
 def with_defaults(
     program: Program, derivatives: Derivatives, options: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Leave mumps_pivtol alone: below its default, one bad step can lose a patrol's optimum."""
+    """The user's options, on top of defaults that suit the size of the objective."""
+    # Leave mumps_pivtol alone: below its default, one bad step can lose the patrol model's optimum.
     size = 1.0 if _SCALING & options.keys() else _objective_size(program, derivatives)
     return {
         "obj_scaling_factor": max(1 / size, 1),
@@ -42,7 +43,7 @@ def with_defaults(
 def _objective_size(program: Program, derivatives: Derivatives) -> float:
     with np.errstate(all="ignore"):
         point = program.point(program.columns.start[program.variables])
-        slope = abs(first_row(derivatives.jacobian_matrix(point))).max()
+        steepest = abs(first_row(derivatives.jacobian_matrix(point))).max()
         value = abs(program.rows[[0]] @ point)[0]
-    size = slope if slope > 1 else min(max(slope, value), 1)
+    size = steepest if steepest > 1 else min(max(steepest, value), 1)
     return float(size) if _NEGLIGIBLE < size < np.inf else 1.0

@@ -35,9 +35,10 @@ class Halted(SolveError):
 
 
 class Callbacks:
-    """IPOPT may have spare variables after the program's, on which nothing depends.
+    """The C callbacks by which IPOPT evaluates a Program and reports its iterations.
 
-    Where a function is undefined IPOPT steps back, unless `halts` makes that an error.
+    IPOPT may have dummy variables after the program's, on which nothing depends. Where a function
+    is undefined IPOPT steps back, unless `halts` makes that an error.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Callbacks:
         self.monitor = ITERATION(self.guard.around(self._iteration))
 
     def close(self) -> None:
-        """The callbacks refer back to this object, so its arrays would wait for the collector."""
+        """Break the reference cycle with the callbacks, so that the arrays are freed at once."""
         del self.evaluators, self.monitor
 
     def _guarded(self, callback: Callable[..., bool]) -> Callable[..., bool]:

@@ -35,7 +35,10 @@ class Guard:
 
     @contextmanager
     def raising_afterwards(self) -> Iterator[None]:
-        """Python runs signal handlers in the main thread, mostly just as a callback is entered."""
+        """Catch exceptions from signal handlers too, and raise the first kept one on exit.
+
+        Python runs signal handlers in the main thread, mostly just as a callback is entered.
+        """
         with ExitStack() as stack:
             for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
                 if callable(handler := signal.getsignal(number)):

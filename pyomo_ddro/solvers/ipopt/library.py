@@ -92,6 +92,7 @@ def _library() -> ctypes.CDLL:
 
 
 def version() -> tuple[int, ...]:
+    """The version of the IPOPT library."""
     parts = [c_int() for _ in range(3)]
     if not hasattr(_library(), "GetIpoptVersion"):  # added in 3.14.18
         return (3, 14)
@@ -100,6 +101,7 @@ def version() -> tuple[int, ...]:
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit every BLAS, including IPOPT's own, to one thread."""
     _library()  # or its BLAS would be missed
     return blas.one_blas_thread()
 
@@ -181,7 +183,10 @@ def _addresses(*arrays: Array) -> list[int]:
 
 
 def _set_options(problem: int, options: Mapping[str, Any]) -> None:
-    """Each option has a setter for its type, which only IPOPT knows; so try them in turn."""
+    """Set IPOPT's options, or raise an InputError for one that it rejects.
+
+    Each option has a setter for its type, which only IPOPT knows, so they are tried in turn.
+    """
     library = _library()
     # A solve with no starting point only applies the options, so the wrong setters stay silent.
     library.AddIpoptIntOption(problem, b"print_level", 0)

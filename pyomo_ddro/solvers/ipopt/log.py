@@ -21,6 +21,8 @@ _LEVELS = range(13)
 
 
 class Log:
+    """The scratch files that IPOPT logs to, and the streams that they are copied to."""
+
     def __init__(self) -> None:
         self.journals: list[tuple[Path, int]] = []  # where IPOPT is to write, and at what level
         self._pipes: list[tuple[TextIO, TextIO]] = []
@@ -28,7 +30,7 @@ class Log:
     @classmethod
     @contextmanager
     def taking(cls, options: dict[str, Any], tee: bool) -> Iterator[Log]:
-        """Removes the options that it carries out."""
+        """Open the Log that `options` ask for, and remove from them those that it carries out."""
         log, level = cls(), _level(options, "print_level", _USUAL_LEVEL)
         file_level = _level(options, "file_print_level", level)
         mode = "a" if as_text(options.pop("file_append", "no")) == "yes" else "w"
@@ -51,6 +53,7 @@ class Log:
 
 
 def open_output(name: Any, mode: str) -> Any:
+    """Open the user's `output_file`, or raise an InputError."""
     try:
         return open(name, mode, encoding="utf-8")
     except (OSError, TypeError) as error:

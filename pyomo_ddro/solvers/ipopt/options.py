@@ -22,16 +22,17 @@ _TOKEN = re.compile(r'#[^\n]*|"([^"]*)"|(\S+)')
 
 
 def as_text(value: Any) -> str:
+    """An option's value as IPOPT spells it, with "yes" and "no" for booleans."""
     return ("no", "yes")[value] if isinstance(value, bool) else f"{value}"
 
 
 def as_number(value: Any) -> float:
-    """IPOPT also takes Fortran's 1d-8."""
+    """An option's value as a float. Like IPOPT, it takes Fortran's 1d-8."""
     return float(re.sub("[dD]", "e", f"{value}"))
 
 
 def in_ipopts_words(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Without Pyomo's prefix OF_, and with the executable's own names replaced."""
+    """The options by the library's names: without Pyomo's prefix OF_, and with no aliases."""
     words = {}
     for given, value in options.items():
         name = f"{given}".removeprefix("OF_").lower()
@@ -50,6 +51,7 @@ def with_time_spent(options: Mapping[str, Any], started: float) -> dict[str, Any
 
 
 def number(options: Mapping[str, Any], name: str, default: float) -> float:
+    """The option `name` as a float, or `default` if it is not given."""
     try:
         return as_number(options.get(name, default))
     except ValueError:
@@ -57,6 +59,7 @@ def number(options: Mapping[str, Any], name: str, default: float) -> float:
 
 
 def positive_number(options: Mapping[str, Any], name: str) -> float:
+    """The option `name` as a float, which must be given and above 0."""
     if not (value := number(options, name, 0)) > 0:
         raise _rejection(options, name, "a positive number")
     return value
@@ -67,7 +70,10 @@ def _rejection(options: Mapping[str, Any], name: str, wanted: str) -> InputError
 
 
 def with_option_file(options: Mapping[str, Any]) -> dict[str, Any]:
-    """As in IPOPT, the file wins. As in Pyomo, OF_ options take the place of ipopt.opt."""
+    """The options merged with those of the option file, which take precedence as in IPOPT.
+
+    As in Pyomo, ipopt.opt is ignored if there are options with the prefix OF_.
+    """
     words = in_ipopts_words(options)
     name = words.pop("option_file_name", None)
     if name is None and Path(_DEFAULT_FILE).is_file():
@@ -84,7 +90,7 @@ def with_option_file(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_option_file(name: Any) -> dict[str, str]:
-    """Pairs of a name and a value, apart by any white space. Of two values the first counts."""
+    """Read names and values separated by white space. A repeated name keeps its first value."""
     try:
         data = Path(name).read_bytes()
     except (OSError, TypeError, ValueError) as error:

@@ -24,17 +24,21 @@ MONOTONE = {"mu_strategy": "monotone"}
 _BARRIER_GAP = 1e-8  # what the barrier may add to the objective: well below OPTIMALITY
 _LEEWAY = 10  # a run that stalls within this factor of its tolerances still passes the verifier
 _STALLED_ITERATIONS = 5  # Newton's method gains that factor in fewer, if it can at all
-_ITERATIONS = 500  # past this, another route is a better use of the time
+_ITERATIONS = 500  # past this, another method is a better use of the time
 
 
 def barrier_target(program: Program) -> float:
-    """An interior-point method stops about (number of inequalities) × μ above the optimum."""
+    """The barrier parameter μ at which the objective's error is negligible.
+
+    An interior-point method stops about (number of inequalities) × μ above the optimum.
+    """
     return _BARRIER_GAP / (len(program.variables) + len(program.constraints))
 
 
 def run_precisely(
     program: Program, derivatives: Derivatives, options: Mapping[str, Any], tee: bool = False
 ) -> Candidate:
+    """Run IPOPT with tight tolerances, and `options` on top."""
     complementarity = barrier_target(program)
     precise = {
         "tol": SOLVER_TOLERANCE,

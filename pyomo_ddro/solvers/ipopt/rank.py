@@ -22,7 +22,10 @@ _DENSE = 2e9  # and that take about a second
 
 
 def dependent_rows(matrix: Sparse, seconds: float | None) -> Indices:
-    """Rows without which the rank is the same. Without `seconds`, only if that is quick to tell."""
+    """The rows that can be dropped without changing the rank.
+
+    If `seconds` is None, they are sought only where that is quick.
+    """
     rows = np.flatnonzero(_may_depend(matrix))
     core = matrix[rows]
     core.eliminate_zeros()
@@ -35,12 +38,15 @@ def dependent_rows(matrix: Sparse, seconds: float | None) -> Indices:
         core = scale(core, factors, None) if axis else scale(core, None, factors)
     work = float(core.shape[0]) * core.shape[1] * min(core.shape)
     if work <= (_QUICK if seconds is None else _DENSE):
-        return rows[_by_reflections(core)]
+        return rows[_by_qr(core)]
     return rows[:0] if seconds is None else rows[_by_a_basis(core, seconds)]
 
 
 def _may_depend(matrix: Sparse) -> Mask:
-    """A row with a column to itself is in no dependence, and then leaves others their columns."""
+    """Which rows may be part of a linear dependence.
+
+    A row that is alone in some column is not. Removing it may leave others alone in theirs.
+    """
     owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[matrix.data != 0]
     columns, is_left = matrix.indices[matrix.data != 0], np.ones(matrix.shape[0], dtype=bool)
     for _ in range(_PEELINGS):
@@ -52,7 +58,7 @@ def _may_depend(matrix: Sparse) -> Mask:
     return is_left
 
 
-def _by_reflections(matrix: Sparse) -> Indices:
+def _by_qr(matrix: Sparse) -> Indices:
     from scipy.linalg import qr
 
     triangle, order = qr(matrix.T.toarray(), mode="r", pivoting=True)
@@ -60,7 +66,10 @@ def _by_reflections(matrix: Sparse) -> Indices:
 
 
 def _by_a_basis(matrix: Sparse, seconds: float) -> Indices:
-    """Solve A x = A r for a random r. Only the slacks of dependent rows can stay in the basis."""
+    """The dependent rows, from a simplex basis; none if the time runs out.
+
+    In solving A x = A r for a random r, only the slacks of dependent rows can stay in the basis.
+    """
     highs, free = Highs({}), np.full(matrix.shape[1], np.inf)
     target = matrix @ np.random.default_rng(0).uniform(1, 2, len(free))
     rows = matrix.indptr, matrix.indices, matrix.data

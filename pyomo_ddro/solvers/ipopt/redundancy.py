@@ -24,7 +24,7 @@ from pyomo_ddro.solvers.ipopt.options import in_ipopts_words, number, with_time_
 from pyomo_ddro.solvers.ipopt.rank import dependent_rows
 from pyomo_ddro.tolerances import FEASIBILITY
 
-# Multipliers this much larger than the objective's slope cancel each other, at a cost in digits.
+# Multipliers this much larger than the objective's gradient cancel each other, at a cost in digits.
 _SUSPECT_MULTIPLIER = 1e5
 # A redundant equation adds up the errors of those that it follows from; allow for this many.
 _ERROR_GROWTH = 100
@@ -38,7 +38,11 @@ def run(
     tee: bool = False,
     hints: library.Hints | None = None,
 ) -> Candidate:
-    """As `library.run`. Linear equations are sifted at once, and the others if IPOPT fails."""
+    """Solve as `library.run` does, but without redundant equations.
+
+    Redundant linear equations are dropped first, and nonlinear ones if IPOPT fails or its
+    multipliers are suspiciously large.
+    """
     options, started, iterations = in_ipopts_words(options), time.monotonic(), 0
     equations = program.constraints[(program.lower == program.upper)[program.constraints]]
     if len(equations) < 2:
@@ -49,7 +53,7 @@ def run(
         return float(with_time_spent(options, started).get("max_wall_time", math.inf))
 
     def without(rows: Indices) -> Candidate | None:
-        """None if those rows turn out to matter."""
+        """Solve without these rows. Returns None if the solution violates them."""
         nonlocal iterations
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[rows], upper[rows] = -np.inf, np.inf
@@ -67,9 +71,8 @@ def run(
     has_surplus = len(equations) >= is_free.sum()
     varies = program.columns.lower < program.columns.upper
     varies[0] = False
-    linear = scale(
-        program.rows[equations], None, varies.astype(float)
-    )  # in the kernels' columns too
+    # Each nonlinear term has a column of its own, so every equation is linear in the columns.
+    linear = scale(program.rows[equations], None, varies.astype(float))
     dropped = equations[dependent_rows(linear, seconds_left() if has_surplus else None)]
     candidate = without(dropped) or without(dropped := dropped[:0])
     assert candidate is not None
@@ -93,6 +96,7 @@ def run(
 
 
 def _hold(program: Program, x: Array, equations: Indices, dropped: Indices) -> bool:
+    """Whether the dropped equations hold at x, as accurately as the others imply."""
     with np.errstate(all="ignore"):
         point = program.point(x)
         errors = abs(program.rows @ point - program.lower)

@@ -11,10 +11,12 @@ from pyomo_ddro.tolerances import SOLVER_TOLERANCE as FINE
 
 @dataclass(frozen=True)
 class Dialect:
+    """The options and abilities of the solvers that have `word` in their name."""
+
     word: str = ""
     #: Tolerances that reach 1e-6. The caller's options come on top.
     precise: Mapping[str, Any] = field(default_factory=dict)
-    #: The option for the relative gap, as we spell it and then as else a user may.
+    #: The names of the option for the relative gap. We set the first; a user may have set any.
     gap_options: tuple[str, ...] = ()
     prefers_cones: bool = False
     gives_duals: bool = True
@@ -63,7 +65,7 @@ _DIALECTS = (
 
 
 def name_of(solver: Any) -> str:
-    """The appsi solvers have no name, and only a base class says which they are."""
+    """The solver's name. An appsi solver has none, so it is named after its base class's module."""
     modules = (kind.__module__ for kind in type(solver).__mro__)
     appsi = (f"appsi_{m.rpartition('.')[2]}" for m in modules if ".appsi.solvers." in m)
     return str(getattr(solver, "name", None) or next(appsi, type(solver).__name__))
@@ -75,6 +77,7 @@ def dialect_of(solver: Any) -> Dialect:
 
 
 def own_options(solver: Any) -> dict[str, Any]:
+    """The options that are set on the solver object itself."""
     return dict((getattr(solver, "options", None) or {}).items())
 
 

@@ -36,6 +36,8 @@ _HANDOVER = 3
 
 
 class PyomoSolver(Solver):
+    """A Solver that writes the Program as a Pyomo model and passes it to a Pyomo solver."""
+
     def __init__(
         self,
         solver: Any,
@@ -51,11 +53,11 @@ class PyomoSolver(Solver):
         self.forms = ("linear", "conic", "smooth") if prefers_cones else ("linear", "smooth")
 
     def accepts(self, program: Program) -> bool:
-        """Only the solver knows, and says so when it runs."""
+        """Accept every program. The solver itself refuses what it cannot take, when it runs."""
         return True
 
     def may_overrun(self, program: Program) -> bool:
-        """Pyomo itself stops an executable."""
+        """Whether to run it in a fork that can be killed. Pyomo itself stops an executable."""
         return self._dialect.can_fork and not hasattr(self._solver, "executable")
 
     def run(self, program: Program, request: Request) -> Candidate:
@@ -92,7 +94,7 @@ class PyomoSolver(Solver):
             return replace(candidate, point=point, bound=bound - offset, is_global=True)
         if point is None or status is not Status.OPTIMAL:
             return replace(candidate, point=point)
-        # With no certificate, the solver's word is taken for a bound near the point.
+        # With neither multipliers nor a bound, trust the solver that the point is locally optimal.
         bound = pyo.value(model.objective) - offset
         return replace(candidate, point=point, bound=bound, is_global=False)
 
@@ -106,7 +108,10 @@ class PyomoSolver(Solver):
 
 @contextmanager
 def _unchanged(solver: Any) -> Iterator[None]:
-    """Pyomo's newer solvers keep the options and the time limit of one call for the next."""
+    """Restore the solver's options and time limit on exit.
+
+    Pyomo's newer solvers would keep those of one call for the next.
+    """
     config = getattr(solver, "config", None)
     if not hasattr(config, "solver_options"):
         yield
@@ -125,7 +130,7 @@ def _unchanged(solver: Any) -> Iterator[None]:
 def _point(model: Any, results: Any, program: Program) -> Array | None:
     if not len(results.solution):
         return None
-    results.solver.status = pyo.SolverStatus.ok  # or Pyomo warns of a limit that the check judges
+    results.solver.status = pyo.SolverStatus.ok  # or Pyomo warns when a limit was reached
     model.solutions.load_from(results)
     point = program.columns.start.copy()
     point[program.variables] = [model.x[j].value for j in program.variables.tolist()]
@@ -146,13 +151,17 @@ def _multipliers(model: Any, program: Program, point: Array) -> Array | None:
     x, columns = point[program.variables], program.columns
     point = program.point(x)
     jacobian, values = Derivatives(program).jacobian_matrix(point), program.rows @ point
-    rooms = np.abs([x - columns.lower[program.variables], columns.upper[program.variables] - x])
-    slacks = np.abs([program.upper - values, values - program.lower])
+    bound_slacks = (
+        abs(x - columns.lower[program.variables]),
+        abs(columns.upper[program.variables] - x),
+    )
+    row_slacks = abs(program.upper - values), abs(values - program.lower)
 
     def misfit(multipliers: Array) -> float:
+        """The violation of complementary slackness, with each slack capped at 1."""
         reduced = multipliers @ jacobian
-        on_rows = abs(multipliers) @ np.where(multipliers > 0, *slacks).clip(max=1)
-        return float(on_rows + abs(reduced) @ np.where(reduced > 0, *rooms).clip(max=1))
+        on_rows = abs(multipliers) @ np.where(multipliers > 0, *row_slacks).clip(max=1)
+        return float(on_rows + abs(reduced) @ np.where(reduced > 0, *bound_slacks).clip(max=1))
 
     objective = np.eye(1, len(given))[0]
     return min((objective - given, objective + given), key=misfit)

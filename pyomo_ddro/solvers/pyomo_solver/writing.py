@@ -17,6 +17,7 @@ from pyomo_ddro.walking import walking
 
 
 def as_pyomo(program: Program, sos: Sequence[tuple[Any, Sparse]], offset: float) -> Any:
+    """The program as a Pyomo model, with these SOS constraints and `offset` in its objective."""
     columns, model = program.columns, pyo.ConcreteModel()
     with walking():
         model.x = pyo.Var(

@@ -1,4 +1,4 @@
-"""The three files together, as scenarios."""
+"""Combine the core, time and stoch files into a scenario tree."""
 
 from __future__ import annotations
 
@@ -62,7 +62,10 @@ def _shape(core: Core, periods: Periods, random: dict[Entry, Array], count: int)
         return entry[0] == "matrix" or entry == ("rhs", 0, 0)
 
     def sign(entry: Entry) -> int:
-        """The objective's right-hand side is minus its constant."""
+        """An entry's sign in a minimised Program.
+
+        The objective's right-hand side is minus its constant.
+        """
         return 1 if entry[1] else core.sense * (1 if entry[2] else -1)
 
     stored = [entry for entry in core.numbers if is_stored(entry) and core.numbers[entry]]

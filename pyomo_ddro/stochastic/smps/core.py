@@ -45,6 +45,8 @@ def read_core(path: Path) -> Core:
 
 
 class Core:
+    """The rows, columns and numbers of a core file."""
+
     def __init__(self, sections: list[Section]) -> None:
         self.sense = 1
         self.row_names, self.row_types = [""], ["N"]

@@ -46,27 +46,33 @@ LAWS: dict[str, tuple[str, Callable[[float, float], bool], Draw]] = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Factor:
-    #: Where the file starts on it.
+    """A set of the core's entries that are random together, and independent of all others."""
+
+    #: Its first record in the file.
     record: Record
     entries: list[Entry]
     #: REPLACE, ADD or MULTIPLY: what its values do to the core's.
     mode: str
-    #: The stage at which it starts to show.
+    #: The first stage at which any of it is revealed.
     stage: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Discrete(Factor):
-    #: A row an outcome, and a column an entry.
+    """A Factor with finitely many outcomes."""
+
+    #: A row for each outcome, and a column for each entry.
     values: Array
     probabilities: Array
-    #: A row an outcome, and a column a stage: outcomes look alike where their numbers are equal.
+    #: By outcome and stage. Outcomes with equal numbers are indistinguishable at that stage.
     histories: Indices
     names: list[str] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Continuous(Factor):
+    """A Factor with one of the distributions in `LAWS`."""
+
     law: str
     parameters: tuple[float, float]
 

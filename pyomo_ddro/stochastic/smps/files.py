@@ -65,7 +65,7 @@ def _listed(path: Path) -> list[Path]:
 
 
 def _ordered(paths: list[Path]) -> list[Path]:
-    """By their suffixes if those tell, and otherwise as given."""
+    """The paths as core, time and stoch: by their suffixes if those tell, or else as given."""
     by_kind = {_kind(path): path for path in paths}
     return [by_kind[kind] for kind in _SUFFIXES] if set(by_kind) == set(_SUFFIXES) else paths
 

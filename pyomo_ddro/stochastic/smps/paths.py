@@ -15,7 +15,7 @@ from pyomo_ddro.program.tree import refined
 from pyomo_ddro.runtime.memory import require_memory
 from pyomo_ddro.stochastic.smps.factors import Continuous, Discrete, Factor
 
-# No route solves more scenarios in reasonable time, and a sample of this size is as good.
+# No method solves more scenarios in reasonable time, and a sample of this size is as good.
 _MOST_SCENARIOS = 10**7
 # A random number is held as drawn, in the table, and as a row's lower and upper limit.
 _BYTES_PER_NUMBER = 4 * 8
@@ -23,15 +23,18 @@ _MEND = "Give samples=, such as samples=1000, to draw some of them."
 
 
 class Paths(NamedTuple):
+    """Scenarios, as paths through the outcomes of the factors."""
+
     labels: Sequence[Any]
     probabilities: Array
-    #: As `numbered` takes them.
+    #: By scenario and stage. Scenarios with equal numbers share a node at that stage.
     histories: Indices
-    #: By factor, with a row a scenario.
+    #: By factor, with a row for each scenario.
     values: list[Array]
 
 
 def every_path(factors: list[Factor], stage_count: int) -> Paths:
+    """Every combination of the factors' outcomes. Refuses continuous factors, or too many paths."""
     for factor in factors:
         if isinstance(factor, Continuous):
             raise factor.record.error(
@@ -59,10 +62,10 @@ def every_path(factors: list[Factor], stage_count: int) -> Paths:
 
 
 def sampled_paths(factors: list[Factor], stage_count: int, count: int, seed: Any) -> Paths:
-    """`count` equally likely paths, on which every stage still has a choice of futures.
+    """Sample `count` equally likely paths, so that the tree still branches at every stage.
 
-    Drawn independently, no two paths through a rich stage would share a node, and the later
-    stages would know the future. So there a bundle of paths shares each draw.
+    If they were drawn independently, no two paths through a stage with many outcomes would share a
+    node, and later decisions would know the future. So there a bundle of paths shares each draw.
     """
     _require_room(factors, count, stage_count, "Give fewer samples.")
     rng = np.random.default_rng(seed)

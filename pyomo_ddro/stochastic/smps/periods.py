@@ -15,8 +15,10 @@ from pyomo_ddro.stochastic.smps.records import Record, Section, parse_file
 
 @dataclass(frozen=True)
 class Periods:
+    """The names of the periods, and the stage of each row and column."""
+
     names: list[str]
-    #: Stages from 0, by the core's numbers.
+    #: Stages, counted from 0, indexed by the core's row and column numbers.
     rows: Indices
     columns: Indices
 
@@ -59,7 +61,7 @@ def _parse(core: Core, sections: list[Section]) -> Periods:
 
 
 def _implicit(core: Core, listed: list[Record]) -> tuple[Indices, Indices]:
-    """Each period runs from its first row and column to the next period's."""
+    """The stages of the rows and columns, where each period runs up to the start of the next."""
     rows = np.zeros(len(core.row_names) + 1, dtype=np.intp)
     columns = np.zeros(len(core.columns) + 1, dtype=np.intp)
     for stage, record in enumerate(listed):

@@ -33,6 +33,8 @@ class FileError(InputError):
 
 
 class Record(NamedTuple):
+    """The fields of one line, and where it stands."""
+
     path: Path
     line: int
     fields: list[str]
@@ -60,6 +62,8 @@ class Record(NamedTuple):
 
 
 class Section(NamedTuple):
+    """A header line, and the records below it."""
+
     header: Record
     records: list[Record]
 
@@ -158,7 +162,7 @@ def _meaningful(lines: list[str]) -> Iterator[tuple[int, str]]:
 
 
 def _uncommented(fields: list[str]) -> list[str]:
-    """A dollar sign or a star after the first two fields starts a comment."""
+    """The fields before any comment, which a $ or a * after the first two fields starts."""
     for place in range(2, len(fields)):
         if fields[place][0] == "$" or fields[place] == "*":
             return fields[:place]

@@ -228,7 +228,7 @@ class _Parser:
     def _check_timing(
         self, entries: list[Entry], outcomes: list[_Outcome], values: Array, histories: Indices
     ) -> None:
-        """Outcomes that look alike at a stage must agree on its constraints."""
+        """Refuse outcomes that share a node at a stage but differ in that stage's constraints."""
         stages = np.array([self._periods.of(entry) for entry in entries])
         for stage in range(histories.shape[1] - 1):
             _, first, groups = np.unique(histories[:, stage], True, True)
@@ -240,7 +240,10 @@ class _Parser:
                 self._require_known(outcome.record._replace(line=line), entry, stage + 1)
 
     def _require_known(self, record: Record, entry: Entry, shown: int) -> None:
-        """A cost may show after its variable is decided, but a constraint may not."""
+        """Refuse an entry that is needed before stage `shown`, at which it is revealed.
+
+        A cost may be revealed after its variable is decided, but a constraint's data may not.
+        """
         needed = self._periods.of(entry)
         is_cost = entry[1] == 0 and entry[0] in ("matrix", "rhs")
         if needed < shown and not is_cost:
@@ -259,7 +262,10 @@ def _probability(record: Record, text: str) -> float:
 
 
 def _checked_overlap(factors: list[Factor], core: Core) -> list[Factor]:
-    """Several factors may add to one entry, or multiply it, since their order does not matter."""
+    """The factors in the file's order. Refuses two that set the same entry.
+
+    Several may all add to one entry, or all multiply it, since their order does not matter.
+    """
     factors = sorted(factors, key=lambda factor: factor.record.line)
     earlier: dict[Entry, Factor] = {}
     for factor in factors:
