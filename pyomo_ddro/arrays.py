@@ -12,8 +12,8 @@ Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
 Matrix: TypeAlias = Any  # an Array or a Sparse
 
 
-def totals(groups: Indices, values: Array, count: int = 0) -> Array:
-    """The sum of `values` in each of at least `count` groups."""
+def totals(groups: Indices, values: Array | Mask, count: int = 0) -> Array:
+    """The sum of `values`, or the number of true ones, in each of at least `count` groups."""
     return np.asarray(np.bincount(groups, values, count), dtype=float)
 
 

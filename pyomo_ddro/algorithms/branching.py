@@ -210,7 +210,8 @@ class _Search:
         cutoff = self._objective + PROMISE * (abs(self._objective) + self._units[0])
         furthest = Program(
             stack([sparse.csr_array(-weights[None, :]), relaxed.rows[1:], matrix[[0]]], len(lower)),
-            *(np.append(relaxed.lower, -np.inf), np.append(relaxed.upper, cutoff)),
+            np.append(relaxed.lower, -np.inf),
+            np.append(relaxed.upper, cutoff),
             replace(relaxed.columns, integer=np.zeros(len(lower), dtype=bool)),
             (),
         )

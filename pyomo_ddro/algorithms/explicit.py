@@ -111,7 +111,9 @@ def solve_with(
     """One run of the solver from this state, with each risk replaced by its approximation."""
     context.deadline.check()
     duals = Duals(
-        *(approximations, state, scaling.columns[problem.risk_columns].tolist()),
+        approximations,
+        state,
+        scaling.columns[problem.risk_columns].tolist(),
         origins=[worst.value for worst in state.worst],
         forms=(context.options.form,) if context.options.form else solver.forms,
         has_exact_bounds=solver.has_exact_bounds,

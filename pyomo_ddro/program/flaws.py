@@ -87,7 +87,9 @@ def _play(constraint: Any, size: float) -> float:
     translator = Translator(frees_fixed=True)
     with suppress(InputError):  # it is algebra only while those values are fixed
         for terms in [translator.terms(side) for side in constraint.expr.args if side is not None]:
-            size += sum(abs(terms.get(translator.column(x), 0)) * max(1, abs(x.value)) for x in fixed)
+            size += sum(
+                abs(terms.get(translator.column(x), 0)) * max(1, abs(x.value)) for x in fixed
+            )
     return float(relative_error(max(abs(x.value) for x in fixed), FIXED_SLACK) * size)
 
 

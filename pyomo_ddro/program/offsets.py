@@ -56,7 +56,8 @@ def _trial_origin(program: Program, nearest: Array) -> Array:
     matrix, columns = program.rows, program.columns
     bound = np.where(abs(columns.lower) <= abs(columns.upper), columns.lower, columns.upper)
     is_free = ~np.isfinite(bound) & (nearest == 0)
-    trial = np.where(nearest != 0, nearest, np.where(is_free, 0, bound))
+    is_implied = (nearest != 0) & ~(abs(bound - nearest) < _CLUSTER * abs(nearest))
+    trial = np.where(is_implied, nearest, np.where(is_free, 0, bound))
     if is_free.any():
         entries = np.flatnonzero(is_free[matrix.indices] & (matrix.data != 0))
         steps = _slacks(program, trial)[entry_rows(matrix)[entries]] / matrix.data[entries]
@@ -90,7 +91,7 @@ def _is_clustered(program: Program, trial: Array) -> Mask:
     near += (widths > 0) & (widths < _CLUSTER * abs(trial))
     is_clustered = (near > 0) & (near >= far)
     # A variable with no scale of its own follows those that it shares a row with.
-    partners = totals(row, 1.0 * (is_limited & is_clustered[column]))
+    partners = totals(row, is_limited & is_clustered[column])
     return is_clustered | ((far == 0) & (totals(column, partners[row], len(trial)) > 0))
 
 
@@ -105,5 +106,5 @@ def _cancels(costs: Sparse, trial: Array) -> Mask:
 def _votes(matrix: Sparse, counts: Mask, is_near: Mask) -> tuple[Array, Array]:
     """For each column, how many of its entries that count are near, and how many are not."""
     column, width = matrix.indices, matrix.shape[1]
-    near = totals(column, 1.0 * (counts & is_near), width)
-    return near, totals(column, 1.0 * counts, width) - near
+    near = totals(column, counts & is_near, width)
+    return near, totals(column, counts, width) - near

@@ -149,7 +149,9 @@ class Program:
         rows, lost = shift(self.rows, origin)
         old = self.columns
         return Program(
-            *(rows, self.lower - lost, self.upper - lost),
+            rows,
+            self.lower - lost,
+            self.upper - lost,
             Columns(old.start - origin, old.lower - origin, old.upper - origin, old.integer),
             tuple(replace(f, inputs=shift(f.inputs, origin)[0]) for f in self.families),
         )

@@ -127,7 +127,8 @@ class ScenarioSet:
         old = self.program
         return Program(
             _with_data(old.rows, arrays["rows"]),
-            *(arrays["row_lower"], arrays["row_upper"]),
+            arrays["row_lower"],
+            arrays["row_upper"],
             Columns(arrays["start"], arrays["lower"], arrays["upper"], old.columns.integer),
             tuple(
                 replace(family, inputs=_with_data(family.inputs, arrays[f"inputs {k}"]))

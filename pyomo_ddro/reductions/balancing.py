@@ -47,6 +47,8 @@ def balanced(program: Program) -> Scaling:
     values = np.append(program.values(origin), np.zeros(width))
     lower = np.append(program.lower, columns.lower) - values
     upper = np.append(program.upper, columns.upper) - values
+    for limits in (lower, upper):  # what is left of a large limit that is met there is no demand
+        limits[abs(limits) <= NOISE * abs(values)] = 0
     logs = np.append(row_logs, column_logs)
     terms = np.append(abs(matrix) @ (abs(origin) * ~program.is_folded), np.zeros(width))
     steps = by_row(np.minimum, matrix, np.where(columns.integer[column], sizes, np.inf), np.inf)

@@ -78,7 +78,11 @@ class Duals(Reduction[Problem, Program]):
         inlined: dict[int, Sparse] = {}
         alone = _only_in_objective(problem)
         for risk, approximation, costs, unit, origin in zip(
-            *(problem.risks, self.approximations, self.state.costs, self.units, self.origins),
+            problem.risks,
+            self.approximations,
+            self.state.costs,
+            self.units,
+            self.origins,
             strict=True,
         ):
             if isinstance(approximation, Smooth):

@@ -30,7 +30,10 @@ def first_stage_problem(tree: ScenarioTree, name: str, ball: Any) -> Problem:
     width = len(columns)
     program = Program(
         stack([tree.sense * selector([width - 1], width), matrix[kept]], width),
-        *(np.append(-np.inf, lower[kept]), np.append(np.inf, upper[kept]), columns, ()),
+        np.append(-np.inf, lower[kept]),
+        np.append(np.inf, upper[kept]),
+        columns,
+        (),
     )
     inputs = tree.sense * selector(costs, width)
     risk = Risk(name, tree.labels, tree.sense, width - 1, ball, tree.probabilities, inputs)

@@ -28,14 +28,21 @@ class Piece:
 class Splitter:
     """Splits a program, given the scenario of each column and of each row, or -1.
 
-    Every scenario has a column, and minimises `costs` over its own. The scenarios' rows hold no
-    other columns than those and the `shared` ones, which become the first stage.
+    Every scenario has a column, and minimises `costs` over its own, plus its entry of `constants`.
+    The scenarios' rows hold no other columns than those and the `shared` ones, which become the
+    first stage.
     """
 
     def __init__(
-        self, program: Program, shared: Indices, of_columns: Indices, of_rows: Indices, costs: Array
+        self,
+        program: Program,
+        shared: Indices,
+        of_columns: Indices,
+        of_rows: Indices,
+        costs: Array,
+        constants: Array | None = None,
     ) -> None:
-        self._program, self._costs = program, costs
+        self._program, self._costs, self._constants = program, costs, constants
         self._first = np.append(0, shared)
         count = of_columns.max() + 1
         self._columns, self._rows = _Runs(of_columns, count), _Runs(of_rows, count)
@@ -67,11 +74,14 @@ class Splitter:
         data = np.zeros((count, len(pattern)))
         np.add.at(data, (member, np.searchsorted(pattern, keys)), entries.data[kept])
         priced = np.flatnonzero(self._costs[columns].any(axis=0))
-        pattern = np.append(first + priced, pattern)
+        pattern, costs = np.append(first + priced, pattern), self._costs[columns[:, priced]]
+        if self._constants is not None:
+            pattern = np.append(0, pattern)
+            costs = np.column_stack([self._constants[scenarios], costs])
         every = np.hstack([np.tile(self._first, (count, 1)), columns])
         rows_and_cost = np.hstack([np.zeros((count, 1), np.intp), rows])
         tables = {
-            "rows": np.hstack([self._costs[columns[:, priced]], data]),
+            "rows": np.hstack([costs, data]),
             "row_lower": program.lower[rows_and_cost],
             "row_upper": program.upper[rows_and_cost],
             **{part: getattr(program.columns, part)[every] for part in ("start", "lower", "upper")},
@@ -80,7 +90,8 @@ class Splitter:
         starts = np.searchsorted(pattern, width * np.arange(height + 2))
         template = Program(
             sparse.csr_array((own["rows"], pattern % width, starts), (height + 1, width)),
-            *(own["row_lower"], own["row_upper"]),
+            own["row_lower"],
+            own["row_upper"],
             Columns(own["start"], own["lower"], own["upper"], program.columns.integer[every[0]]),
             (),
         )

@@ -69,8 +69,10 @@ class Stages(Reduction[Problem, Problem]):
         kept = Columns(*(values[self._kept] for values in vars(program.columns).values()))
         self._program = Program(
             stack([outer, program.rows[first_rows][:, self._kept]], width),
-            *(program.lower[self._rows], program.upper[self._rows]),
-            *(kept + Columns.free(mixing.shape[1]), ()),
+            program.lower[self._rows],
+            program.upper[self._rows],
+            kept + Columns.free(mixing.shape[1]),
+            (),
         )
         # These probabilities only say which scenarios are typical.
         typical = np.concatenate([*(risk.reference for risk in risks), np.eye(1, len(signs))[0]])

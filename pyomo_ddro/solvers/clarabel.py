@@ -71,7 +71,10 @@ class Clarabel(Solver):
         solver = clarabel.DefaultSolver(
             sparse.csc_matrix((len(variables),) * 2),
             first_row(program.rows)[variables],
-            *(sparse.csc_matrix(matrix[:, variables]), b, kinds, settings),
+            sparse.csc_matrix(matrix[:, variables]),
+            b,
+            kinds,
+            settings,
         )
         solver.print_to_buffer()
         stop = threading.Event()

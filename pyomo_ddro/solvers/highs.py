@@ -198,7 +198,8 @@ class Highs(Solver):
             first_row(program.rows)[variables],
             (columns.lower[variables], columns.upper[variables]),
             (program.lower[rows] - constant, program.upper[rows] - constant),
-            *(integer, offset),
+            integer,
+            offset,
         ):
             return Candidate(Status.FAILED, "HiGHS: a coefficient is beyond its range")
         core, is_mixed = self._core, bool(integer.any())

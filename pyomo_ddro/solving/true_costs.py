@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, row_max
+from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, row_max, totals
 from pyomo_ddro.program.candidate import Status
 from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.program import (
@@ -106,11 +106,8 @@ class _Recourse:
         highest[0] = SHARED
         self.is_separable = not (lowest[1:] < highest[1:]).any()
         # The shared variables may miss a row by a rounding error, which no recourse can make up for.
-        play = (
-            FEASIBILITY
-            / 2
-            * (sizes.slopes @ np.where(owners >= 0, 0, sizes.variables))[: len(highest)]
-        )
+        shared_terms = sizes.slopes @ np.where(owners >= 0, 0, sizes.variables)
+        play = FEASIBILITY / 2 * shared_terms[: len(highest)]
         values = np.clip(verdict.state.rows, program.lower - play, program.upper + play)
         is_equality = program.lower == program.upper
         lower = np.where(is_equality, values, np.minimum(program.lower, values))
@@ -129,29 +126,36 @@ class _Recourse:
 
     def improve(self, scenarios: Indices, point: Array, context: Context, solve_one: Solve) -> int:
         """Put these scenarios' best recourse into `point`. Returns for how many it was found."""
-        is_free, rows = (
-            np.isin(self._owners, scenarios),
-            np.flatnonzero(np.isin(self._row_owners, scenarios)),
-        )
-        total = sparse.csr_array(np.isin(self._cost_owners, scenarios)[None, :] * 1.0) @ self._costs
+        is_free = np.isin(self._owners, scenarios)
+        rows = np.flatnonzero(np.isin(self._row_owners, scenarios))
+        is_counted = np.isin(self._cost_owners, scenarios)
+        total = sparse.csr_array(is_counted[None, :] * 1.0) @ self._costs
         matrix = stack([total, self._rows[rows]], len(point))
         limits = np.r_[-np.inf, self._lower[rows]], np.r_[np.inf, self._upper[rows]]
         program = _with_others_fixed(self._problem, matrix, *limits, is_free, point)
-        free, costs = np.append(0, np.flatnonzero(is_free)), first_row(program.rows)
+        free, terms = np.flatnonzero(is_free), first_row(program.rows) * program.columns.start
         if self.is_separable and not program.families:
-            numbers = (
-                np.searchsorted(scenarios, self._owners[free]),
-                np.searchsorted(scenarios, self._row_owners[rows]),
+            of_columns, of_rows, of_costs = (
+                np.searchsorted(scenarios, owners)
+                for owners in (
+                    self._owners[free],
+                    self._row_owners[rows],
+                    self._cost_owners[is_counted],
+                )
             )
-            numbers[0][0] = SHARED
+            before = totals(of_costs, (self._costs @ point)[is_counted], len(scenarios))
             pieces = Splitter(
-                program, free[:0], numbers[0], np.append(SHARED, numbers[1]), costs
+                program,
+                shared=free[:0],
+                of_columns=np.append(SHARED, of_columns),
+                of_rows=np.append(SHARED, of_rows),
+                costs=first_row(program.rows),
+                constants=before - totals(of_columns, terms[1:]),
             ).pieces()
-            sets, columns, each = [p.scenarios for p in pieces], [p.columns for p in pieces], 1
-            constant = 0.0
+            sets, columns = [p.scenarios for p in pieces], [p.columns - 1 for p in pieces]
         else:
-            sets, each = [ScenarioSet.unnamed(program, np.arange(1), {}, 0)], len(scenarios)
-            columns, constant = [sets[0].own[None]], costs[0]
+            sets, before = [ScenarioSet.unnamed(program, np.arange(1), {}, 0)], terms.sum()[None]
+            columns = [np.arange(len(free))[None]]  # any further columns are kernels' outputs
         tree, solved = ScenarioTree.of(sets), 0
         context = context.in_process() if has_own_solver(Problem(program)) else context
         request = SubproblemRequest(np.empty(0), np.arange(len(tree)), wants_solutions=True)
@@ -159,13 +163,11 @@ class _Recourse:
             for result in subproblems.solve(request, context):
                 assert result.solutions is not None
                 own = columns[result.set_number][subproblems.directory.members[result.scenarios]]
-                before = (costs[own] * program.columns.start[own]).sum(axis=1) + constant
                 is_solved = result.statuses == Status.OPTIMAL
-                is_better = is_solved & (result.values < before)
-                count = min(own.shape[1], len(free) - 1)  # any further columns are kernels' outputs
-                point[free[own[is_better, :count]]] = result.solutions[is_better, :count]
-                solved += each * int(is_solved.sum())
-        return solved
+                is_better = is_solved & (result.values < before[result.scenarios])
+                point[free[own[is_better]]] = result.solutions[is_better, : own.shape[1]]
+                solved += int(is_solved.sum())
+        return solved * len(scenarios) // len(tree)
 
     def _objective_by_scenario(self) -> Sparse:
         """The objective's own terms in each scenario's variables, as rows of size 1."""

@@ -51,7 +51,11 @@ def solve_extensive(
             q is not None or len(r.labels) == 1 for q, r in zip(saddles, problem.risks, strict=True)
         )
         report = Report(
-            *(NAME, scenarios.labels, ball.current(), scenarios.sense, form.costs(point)),
+            NAME,
+            scenarios.labels,
+            ball.current(),
+            scenarios.sense,
+            form.costs(point),
             reference=scenarios.probabilities,
             worst=WorstCase(verdict.objective, weights),
             saddle=weights if is_saddle else None,

@@ -131,10 +131,12 @@ class _SetSolver:
         solutions = programs.solutions(request.x, batch)
         statuses = np.where(solutions.are_optimal(), Status.OPTIMAL, Status.FAILED)
         statuses[left] = Status.FAILED
-        direct = programs.first_stage_costs(request.x, batch.members)
         return SubproblemResult(
-            *(self._number, programs.scenarios.scenarios[batch.members], statuses),
-            *(solutions.objectives + direct, solutions.lower_bounds + direct),
+            self._number,
+            programs.scenarios.scenarios[batch.members],
+            statuses,
+            values=solutions.objectives + solutions.constants,
+            bounds=solutions.lower_bounds + solutions.constants,
             subgradients=programs.subgradients(solutions) if request.wants_subgradients else None,
             solutions=solutions.x if request.wants_solutions else None,
             multipliers=solutions.multipliers if request.wants_multipliers else None,

@@ -85,12 +85,13 @@ class RecoursePrograms:
         multipliers = multipliers * (abs(multipliers) > SOLVER_TOLERANCE)  # the rest is rounding
         sizes = np.append(0, sizes_from(x[self._linked], self._first_offsets)) * ~self._is_folded
         return Solutions(
-            *(
-                self.w,
-                members,
-                _dense(self._costs, members[:1] if self.has_fixed_costs else members),
-            ),
-            *(batch.bounds, batch.limits, np.clip(batch.solutions * self._units, *batch.bounds)),
+            self.w,
+            members,
+            costs=_dense(self._costs, members[:1] if self.has_fixed_costs else members),
+            bounds=batch.bounds,
+            limits=batch.limits,
+            x=np.clip(batch.solutions * self._units, *batch.bounds),
+            constants=self.direct_costs(members) @ np.append(1, x[self._linked]),
             multipliers=multipliers * (self._scaling.rows[0] / self._row_units),
             folded_terms=abs(self._t).fixed @ sizes,
             offsets=self._offsets,
@@ -99,9 +100,6 @@ class RecoursePrograms:
     def direct_costs(self, members: Indices) -> Array:
         """The constant and the linked variables' costs. One row serves all if they do not vary."""
         return _dense(self._direct, members if len(self._direct.where) else members[:1])
-
-    def first_stage_costs(self, x: Array, members: Indices) -> Array:
-        return self.direct_costs(members) @ np.append(1, x[self._linked])
 
     def subgradients(self, solutions: Solutions) -> Array:
         """The derivatives of the members' optimal costs by the linked variables."""

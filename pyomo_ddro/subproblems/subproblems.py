@@ -77,8 +77,11 @@ class Subproblems:
         for number, members in self.directory.by_set(request.scenarios[~is_batched]):
             scenarios, count = self.tree.sets[number], len(members)
             result = SubproblemResult(
-                *(number, scenarios.scenarios[members], np.full(count, Status.FAILED)),
-                *np.full((2, count), np.nan),
+                number,
+                scenarios.scenarios[members],
+                np.full(count, Status.FAILED),
+                values=np.full(count, np.nan),
+                bounds=np.full(count, np.nan),
                 solutions=np.zeros((count, len(scenarios.own))),
             )
             fixed = scenarios.at(request.x)

@@ -60,7 +60,7 @@ def accuracy_of(objective: Lagrangian, risk_weights: Array) -> Accuracy:
     capped = (abs(risk_weights) - abs(objective.risk_weights)).clip(0)
     direct = terms - abs(objective.risk_weights) @ sizes.variables[problem.risk_columns]
     direct -= capped @ abs(state.point[problem.risk_columns])
-    moved = (spread + max(direct, 0)) or terms or size
+    moved = (spread + max(float(direct), 0)) or terms or size
     sharp = min(allowed, max(OPTIMALITY * _MOSTLY_CONSTANT * moved, _AT_ZERO * changes))
     return Accuracy(max(allowed, floor), size, max(sharp, floor))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,8 @@ class Solutions:
     noise: Array | float = 0.0
     #: The sizes of terms that were folded into the limits, as a first stage's are.
     folded_terms: Array | float = 0.0
+    #: What the objectives hold besides `costs @ x`, such as a first stage's costs.
+    constants: Array | float = 0.0
     #: What the variables are measured from.
     offsets: Array | float = 0.0
 
@@ -66,11 +69,12 @@ class Solutions:
     def are_optimal(self) -> Mask:
         """Which points are feasible, with their objectives at their bounds."""
         excess = np.maximum(self.limits[0] - self._values, self._values - self.limits[1])
-        is_feasible = np.ones(len(excess), dtype=bool)
+        is_feasible: Any = np.ones(len(excess), dtype=bool)
         if (excess > FEASIBILITY * self._floors).any():  # only then are the terms needed
             is_feasible = (excess <= FEASIBILITY * self._sizes + self._rounding).all(axis=1)
         # A margin is left for the errors of whatever combines these programs.
-        allowed, weights = OPTIMALITY / 10 * abs(self.objectives), abs(self.multipliers)
+        sizes = np.minimum(abs(self.objectives), abs(self.objectives + self.constants))
+        allowed, weights = OPTIMALITY / 10 * sizes, abs(self.multipliers)
         gaps = self._charged + (weights * abs(self._residuals)).sum(axis=1)
         if (gaps > allowed).any():
             allowed += (weights * (SOLVER_TOLERANCE * self._sizes + self._rounding)).sum(axis=1)

@@ -142,13 +142,13 @@ class Benders:
         assert self._best.costs is not None
         multipliers, distributions = _certificate(functions, first, bound)
         return Candidate(
-            *(
-                status,
-                f"{NAME}: {message}",
-                NAME,
-                functions.at(self._best.x, self._best.costs).point,
-            ),
-            *(multipliers, distributions, method.bound),
+            status,
+            f"{NAME}: {message}",
+            NAME,
+            functions.at(self._best.x, self._best.costs).point,
+            multipliers,
+            distributions,
+            method.bound,
             is_global=True,
             has_true_costs=True,
         )

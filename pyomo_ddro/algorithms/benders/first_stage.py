@@ -39,8 +39,10 @@ class FirstStage:
         #: Over the constant and x, with no objective.
         self.program = Program(
             stack([sparse.csr_array((1, 1)), old.rows[self.rows][:, kept]], len(kept)),
-            *(np.append(-np.inf, old.lower[self.rows]), np.append(np.inf, old.upper[self.rows])),
-            *(columns, ()),
+            np.append(-np.inf, old.lower[self.rows]),
+            np.append(np.inf, old.upper[self.rows]),
+            columns,
+            (),
         )
         self.lower, self.upper, self.integer = (
             columns.lower[1:],

@@ -92,11 +92,10 @@ class Master:
         estimate = replace(Columns.free(1), lower=np.array([least - origin]))
         program = Program(
             stack([selector([width - 1], width), old.rows[1:], sparse.csr_array(rows)], width),
-            *(
-                np.append(old.lower, np.full(len(cuts), -np.inf)),
-                np.append(old.upper, np.zeros(len(cuts))),
-            ),
-            *(replace(old.columns, start=np.append(1, start)) + estimate, ()),
+            np.append(old.lower, np.full(len(cuts), -np.inf)),
+            np.append(old.upper, np.zeros(len(cuts))),
+            replace(old.columns, start=np.append(1, start)) + estimate,
+            (),
         )
         # An integer's coefficient may be a big M, and says nothing of the row's size.
         sizes = [
@@ -109,12 +108,11 @@ class Master:
         lengths[0] = unit
         lengths[len(old.lower) :][cuts.is_objective] = unit
         found = branch_and_bound(
-            *(program, Scaling(lengths, np.concatenate([[1], units, [unit]]))),
-            *(
-                Highs(PRECISE | {"mip_improving_solution_save": True}),
-                self._context.inner(tee=False),
-                allowed,
-            ),
+            program,
+            Scaling(lengths, np.concatenate([[1], units, [unit]])),
+            Highs(PRECISE | {"mip_improving_solution_save": True}),
+            self._context.inner(tee=False),
+            allowed,
         )
         self._context.deadline.check()
         if found.status is not Status.OPTIMAL or found.point is None:
@@ -163,8 +161,13 @@ class Master:
         terms = on_cuts @ abs(cuts.subgradients)
         largest = ((terms + abs(first.costs)) * first.units).max()
         solution = Solutions(
-            *(VaryingMatrix(first.unscaled, np.zeros(0, np.intp), np.zeros((1, 0))), np.arange(1)),
-            *((on_cuts @ cuts.subgradients)[None], box, first.limits, x[None], on_rows[None]),
+            VaryingMatrix(first.unscaled, np.zeros(0, np.intp), np.zeros((1, 0))),
+            np.arange(1),
+            (on_cuts @ cuts.subgradients)[None],
+            box,
+            first.limits,
+            x[None],
+            on_rows[None],
             cost_terms=terms,
             noise=ROUNDING * largest / first.units,
         )

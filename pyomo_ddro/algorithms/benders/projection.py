@@ -97,7 +97,11 @@ class Projection:
         is_active = np.append(self._was_active, cuts.was_active) & (limits < _NO_LIMIT)
         for start in (is_active, np.zeros_like(is_active)):
             step, _, status, details = daqp.solve(
-                *(np.eye(size), np.zeros(size), rows, limits, np.full(len(room), -_NO_LIMIT)),
+                np.eye(size),
+                np.zeros(size),
+                rows,
+                limits,
+                np.full(len(room), -_NO_LIMIT),
                 start.astype(np.intc),
                 primal_tol=slack.min() / guess / 2,
                 iter_limit=_PIVOTS_PER_VARIABLE * (size + 1),

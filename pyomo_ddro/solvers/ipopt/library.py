@@ -141,8 +141,13 @@ def run(
             closing(Callbacks(program, derivatives, log.forward, halts))
         )
         problem = library.CreateIpoptProblem(
-            *(len(x), *_addresses(*x_bounds), len(y), *_addresses(*row_bounds)),
-            *(*callbacks.sizes, 0, *callbacks.evaluators),
+            len(x),
+            *_addresses(*x_bounds),
+            len(y),
+            *_addresses(*row_bounds),
+            *callbacks.sizes,
+            0,
+            *callbacks.evaluators,
         )
         if not problem:
             return Candidate(Status.FAILED, f"IPOPT: {_ENDINGS[-11][1]}")

@@ -240,7 +240,8 @@ class WrittenModel:
         status, best, _ = linear_program(
             np.concatenate([slacks.ravel(), rooms.ravel()]).clip(0, 1),
             sparse.hstack([slopes, -slopes, -identity, identity]),
-            *((target, target), (np.zeros(len(most)), most)),
+            (target, target),
+            (np.zeros(len(most)), most),
         )
         if status is not Status.OPTIMAL:
             raise SolveError("HiGHS found no multipliers for the duals' rows.")
