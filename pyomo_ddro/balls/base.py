@@ -25,6 +25,7 @@ from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.balls.shortcuts import Restriction, Smoothing
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.labels import Labels, aligned, labels_of, unsliced, values_of
+from pyomo_ddro.tolerances import FEASIBILITY
 
 # The lower bound of a variable in a denominator. It exceeds the 1e-8 by which IPOPT relaxes bounds.
 POSITIVE = 2e-8
@@ -105,6 +106,12 @@ class Ball(ABC):
     @abstractmethod
     def violation(self, distribution: Array, reference: Array) -> float:
         """How far a distribution is outside the ball; at most 0 inside."""
+
+    def contains(self, distribution: Array, reference: Array, costs: Array) -> bool:
+        """Whether the ball holds a distribution that is nearly a worst one for these costs."""
+        return bool(
+            self.violation(distribution, reference) <= FEASIBILITY * max(1, self.radius or 0)
+        )
 
     def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
         """What the radius means for these costs, in words."""

@@ -16,7 +16,7 @@ from pyomo_ddro.balls.shortcuts import Restriction
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.labels import Labels, is_labelled, match, table, unsliced
 from pyomo_ddro.runtime.memory import require_memory
-from pyomo_ddro.tolerances import ROUNDING
+from pyomo_ddro.tolerances import FEASIBILITY, ROUNDING, SOLVER_TOLERANCE
 
 _MOST_MOVES = 1_500**2  # beyond this the explicit dual, with a row for each, takes gigabytes
 _FEW_SCENARIOS = 80  # below this, the dual in full is as fast as a restriction
@@ -119,6 +119,17 @@ class WassersteinBall(Ball):
 
         moved = transport_cost(self.distance / self._unit, reference, distribution)
         return float(moved - self.radius / self._unit)
+
+    def contains(self, distribution: Array, reference: Array, costs: Array) -> bool:
+        """Look for a cheap enough plan, first among the moves that suit the costs."""
+        from pyomo_ddro.balls.transport import transport_cost  # which loads the solvers
+
+        restriction = self.restrict(costs, reference, None)
+        moves = None if restriction is None else restriction.ball._moves
+        most = self.radius / self._unit * (1 + FEASIBILITY) + SOLVER_TOLERANCE
+        return (
+            transport_cost(self.distance / self._unit, reference, distribution, moves, most) <= most
+        )
 
     def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
         return f"the worst mean after moving probability a mean distance of {self.radius:g}"

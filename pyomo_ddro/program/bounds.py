@@ -11,7 +11,7 @@ from pyomo_ddro.tolerances import OFFSET, ROUNDING
 _ROUNDS = 30  # each follows a chain of rows one link further
 
 
-def implied_bounds(program: Program) -> tuple[Array, Array]:
+def implied_bounds(program: Program, rounds: int = _ROUNDS) -> tuple[Array, Array]:
     """Tighten the columns' bounds by interval arithmetic on each row, again and again.
 
     It stops once a round gives no variable a first bound or an offset. Bounds may cross if the
@@ -24,7 +24,7 @@ def implied_bounds(program: Program) -> tuple[Array, Array]:
         lower[family.columns], upper[family.columns] = -np.inf, np.inf
     lower[0] = upper[0] = 1
     row, known = entry_rows(rows), -1
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         for sign, limits in ((1, program.upper), (-1, program.lower)):
             data = sign * rows.data
             room = sign * limits[row] - _least_of_the_others(rows, row, data, lower, upper)

@@ -23,9 +23,12 @@ def offsets(program: Program, costs: Sequence[Sparse] = ()) -> Array:
     the constants of the objective or of the `costs`.
     """
     columns, is_linear = program.columns, not program.used_families
-    if not (is_linear or _has_large_limits(program)):
+    is_large = _has_large_limits(program)
+    if not (is_linear or is_large):
         return np.zeros(len(columns))
-    nearest = np.clip(np.clip(0, *implied_bounds(program)), columns.lower, columns.upper)
+    # Following chains of rows costs several times as much, and seldom finds a small offset.
+    lower, upper = implied_bounds(program) if is_large else implied_bounds(program, rounds=1)
+    nearest = np.clip(np.clip(0, lower, upper), columns.lower, columns.upper)
     nearest[~np.isfinite(nearest)] = 0
     for family in program.families:
         nearest[family.columns] = 0

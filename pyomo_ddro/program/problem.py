@@ -99,6 +99,14 @@ class Problem:
         origin[[column for _, members in self.sos for column in members.indices]] = 0
         return origin
 
+    @cached_property
+    def shifted(self) -> Problem:
+        """The same problem over the variables less their offsets."""
+        risks = [risk.shifted(self.offsets) for risk in self.risks]
+        shifted = replace(self, program=self.program.shifted(self.offsets), risks=risks)
+        vars(shifted).update(offsets=np.zeros(len(self.offsets)))
+        return shifted
+
     @property
     def risk_columns(self) -> list[int]:
         return [risk.column for risk in self.risks]
@@ -130,9 +138,13 @@ class Problem:
     def with_balls(self, risks: list[Risk]) -> Problem:
         """The same costs under other balls or references. What depends on neither is kept."""
         other = replace(self, risks=risks)
-        vars(other).update(everything=self.everything, derivatives=self.derivatives)
-        if "offsets" in vars(self):
-            vars(other).update(offsets=self.offsets)
+        vars(other).update(
+            everything=self.everything, derivatives=self.derivatives, offsets=self.offsets
+        )
+        if self.offsets.any():
+            pairs = zip(self.shifted.risks, risks, strict=True)
+            moved = [replace(old, ball=new.ball, reference=new.reference) for old, new in pairs]
+            vars(other).update(shifted=self.shifted.with_balls(moved))
         return other
 
     def relaxed(self) -> Problem:

@@ -17,8 +17,7 @@ class Offsets(Reduction[Problem, Problem]):
 
     def apply(self, problem: Problem) -> Problem:
         self.origin = problem.offsets
-        risks = [risk.shifted(self.origin) for risk in problem.risks]
-        return replace(problem, program=problem.program.shifted(self.origin), risks=risks)
+        return problem.shifted
 
     def invert(self, candidate: Candidate) -> Candidate:
         if candidate.point is None:

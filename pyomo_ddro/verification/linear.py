@@ -15,10 +15,10 @@ import numpy as np
 from pyomo_ddro.arrays import Array, Indices, Mask, by_row
 from pyomo_ddro.program.matrices import VaryingMatrix
 from pyomo_ddro.program.offsets import sizes_from
-from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SAME, SOLVER_TOLERANCE
+from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SOLVER_TOLERANCE
 from pyomo_ddro.verification.sizes import unit_sizes
 
-# A reduced cost below this part of its terms is the rounding in the multipliers.
+# A reduced cost or a residual below this part of its terms is the simplex method's rounding.
 _CANCELLED = 1e-10
 
 
@@ -78,7 +78,8 @@ class Solutions:
         gaps = self._charged + (weights * abs(self._residuals)).sum(axis=1)
         if (gaps > allowed).any():
             allowed += (weights * (SOLVER_TOLERANCE * self._sizes + self._rounding)).sum(axis=1)
-        return is_feasible & (gaps <= allowed) & self._is_paid_for(excess.clip(0), allowed)
+        among_all = np.maximum(allowed, OPTIMALITY / 10 * sizes.mean())  # one may well cost 0
+        return is_feasible & (gaps <= allowed) & self._is_paid_for(excess.clip(0), among_all)
 
     def _is_paid_for(self, excess: Array, allowed: Array) -> Mask:
         """Whether mending what is left of the violations, at the dearest price, changes nothing.
@@ -89,7 +90,7 @@ class Solutions:
         prices = costs[fixed.indices] / np.where(self._entries > 0, self._entries, np.inf)
         prices = by_row(np.maximum, fixed, prices, 0)
         if (excess @ prices > allowed).any():
-            noise = SAME * self._sizes + self._rounding * (np.finfo(float).eps / ROUNDING)
+            noise = _CANCELLED * self._sizes + self._rounding * (np.finfo(float).eps / ROUNDING)
             excess = (excess - noise).clip(0)
         return excess @ prices <= allowed
 

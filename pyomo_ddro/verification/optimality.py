@@ -221,8 +221,8 @@ class Lagrangian:
         """For each risk, the error that floating point can put into its worst case."""
         terms = [self.magnitudes[rows] @ self.sizes.raw_terms[rows] for rows in self.sizes.inputs]
         weights = np.where(self.risk_weights, abs(self.risk_weights), 1)
-        values: Array = abs(self.state.point[self.problem.risk_columns])
-        return ROUNDING * (values + np.array(terms) / weights)
+        sizes: Array = terms / weights + abs(self.state.point[self.problem.risk_columns])
+        return ROUNDING * sizes
 
     def rounding(self) -> float:
         """The error that floating point can put into the Lagrangian's value."""

@@ -213,12 +213,14 @@ def _by_multipliers(verdict: Verdict, lagrangian: Lagrangian) -> Verdict:
     judged = _by_lagrangian(verdict, lagrangian)
     if judged.error - judged.gap.risk > verdict.allowed:
         return judged
-    outside, given = _outside_balls(lagrangian), verdict.candidate.distributions
-    if not outside and (judged.error <= verdict.allowed or not given):
+    given = verdict.candidate.distributions
+    if judged.error > verdict.allowed:
+        worst = _by_lagrangian(verdict, lagrangian.with_distributions({})) if given else judged
+        return worst if worst.error <= verdict.allowed else judged
+    if not (outside := _outside_balls(lagrangian)):
         return judged
-    kept = {column: q for column, q in given.items() if outside and column not in outside}
-    other = _by_lagrangian(verdict, lagrangian.with_distributions(kept))
-    return other if outside or other.error <= verdict.allowed else judged
+    kept = {column: q for column, q in given.items() if column not in outside}
+    return _by_lagrangian(verdict, lagrangian.with_distributions(kept))
 
 
 def _by_lagrangian(verdict: Verdict, lagrangian: Lagrangian) -> Verdict:
@@ -234,27 +236,23 @@ def _by_lagrangian(verdict: Verdict, lagrangian: Lagrangian) -> Verdict:
 
 def _outside_balls(lagrangian: Lagrangian) -> list[int]:
     """The columns of the risks whose distributions have weight, and do not lie in their balls."""
-    risks, state = lagrangian.problem.risks, lagrangian.state
+    problem, state = lagrangian.problem, lagrangian.state
     return [
         risk.column
-        for risk, weight, distribution, worst in zip(
-            risks, lagrangian.risk_weights, lagrangian.distributions, state.worst, strict=True
-        )
-        if weight and not _is_in_ball(risk, distribution, worst.distribution)
+        for k, risk in enumerate(problem.risks)
+        if lagrangian.risk_weights[k]
+        and not _is_in_ball(risk, lagrangian.distributions[k], state, k)
     ]
 
 
-def _is_in_ball(risk: Risk, distribution: Array, worst: Array) -> bool:
-    if abs(distribution - worst).sum() <= SOLVER_TOLERANCE:
+def _is_in_ball(risk: Risk, distribution: Array, state: State, k: int) -> bool:
+    """Whether the ball of the problem's risk number `k` holds the distribution."""
+    if abs(distribution - state.worst[k].distribution).sum() <= SOLVER_TOLERANCE:
         return True
-    if (
-        risk.ball.is_point()
-        or distribution.min() < 0
-        or abs(distribution.sum() - 1) > SOLVER_TOLERANCE
-    ):
+    is_distribution = distribution.min() >= 0 and abs(distribution.sum() - 1) <= SOLVER_TOLERANCE
+    if risk.ball.is_point() or not is_distribution:
         return False
-    outside = risk.ball.violation(distribution, risk.reference)
-    return bool(outside <= FEASIBILITY * max(1, risk.ball.radius or 0))
+    return bool(risk.ball.contains(distribution, risk.reference, state.costs[k]))
 
 
 def _saddles(verdict: Verdict) -> dict[int, Array]:
@@ -279,7 +277,7 @@ def _saddles(verdict: Verdict) -> dict[int, Array]:
             distribution, size = lagrangian.distributions[k], sizes.typical[risk.column] or 1
             if lagrangian.risk_weights[k] * size <= verdict.accuracy.allowed / 10:
                 continue  # the risk is slack, and its weight is an interior-point method's noise
-        elif not _is_in_ball(risk, distribution, worst.distribution):
+        elif not _is_in_ball(risk, distribution, state, k):
             continue
         shortfall = abs((distribution - worst.distribution) @ (state.costs[k] - worst.value))
         is_slight = shortfall <= PROMISE * max(sizes.variables[risk.column], abs(worst.value))
