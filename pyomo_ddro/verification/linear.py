@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from pyomo_ddro.verification.sizes import unit_sizes
 
 # A reduced cost or a residual below this part of its terms is the simplex method's rounding.
 _CANCELLED = 1e-10
+_EXACT = np.finfo(float).eps  # a row that misses by this part of its terms could not be met better
 
 
 def charges(reduced_costs: Array, noise: Array, x: Array, lower: Array, upper: Array) -> Array:
@@ -63,23 +63,25 @@ class Solutions:
     @cached_property
     def lower_bounds(self) -> Array:
         """What the multipliers prove of each optimum."""
-        gaps = self._charged - (self.multipliers * self._residuals).sum(axis=1)
+        gaps = self._charged - np.einsum("ij,ij->i", self.multipliers, self._residuals)
         return self.objectives - gaps.clip(0)
 
     def are_optimal(self) -> Mask:
         """Which points are feasible, with their objectives at their bounds."""
-        excess = np.maximum(self.limits[0] - self._values, self._values - self.limits[1])
-        is_feasible: Any = np.ones(len(excess), dtype=bool)
-        if (excess > FEASIBILITY * self._floors).any():  # only then are the terms needed
-            is_feasible = (excess <= FEASIBILITY * self._sizes + self._rounding).all(axis=1)
         # A margin is left for the errors of whatever combines these programs.
         sizes = np.minimum(abs(self.objectives), abs(self.objectives + self.constants))
         allowed, weights = OPTIMALITY / 10 * sizes, abs(self.multipliers)
-        gaps = self._charged + (weights * abs(self._residuals)).sum(axis=1)
+        gaps = self._charged + np.einsum("ij,ij->i", weights, abs(self._residuals))
         if (gaps > allowed).any():
             allowed += (weights * (SOLVER_TOLERANCE * self._sizes + self._rounding)).sum(axis=1)
-        among_all = np.maximum(allowed, OPTIMALITY / 10 * sizes.mean())  # one may well cost 0
-        return is_feasible & (gaps <= allowed) & self._is_paid_for(excess.clip(0), among_all)
+        is_optimal: Mask = gaps <= allowed
+        excess = np.maximum(self.limits[0] - self._values, self._values - self.limits[1]).clip(0)
+        least = _EXACT * (abs(self.matrix).fixed @ abs(self.x).max(axis=0))
+        if (excess > least).any():  # only then are the rows' sizes needed
+            is_optimal &= (excess <= FEASIBILITY * self._sizes + self._rounding).all(axis=1)
+            among_all = np.maximum(allowed, OPTIMALITY / 10 * sizes.mean())  # one may well cost 0
+            is_optimal &= self._is_paid_for(excess, among_all)
+        return is_optimal
 
     def _is_paid_for(self, excess: Array, allowed: Array) -> Mask:
         """Whether mending what is left of the violations, at the dearest price, changes nothing.
@@ -89,10 +91,8 @@ class Solutions:
         fixed, costs = self.matrix.fixed, abs(np.atleast_2d(self.costs)).max(axis=0)
         prices = costs[fixed.indices] / np.where(self._entries > 0, self._entries, np.inf)
         prices = by_row(np.maximum, fixed, prices, 0)
-        if (excess @ prices > allowed).any():
-            noise = _CANCELLED * self._sizes + self._rounding * (np.finfo(float).eps / ROUNDING)
-            excess = (excess - noise).clip(0)
-        return excess @ prices <= allowed
+        noise = _CANCELLED * self._sizes + self._rounding * (_EXACT / ROUNDING)
+        return (excess - noise).clip(0) @ prices <= allowed
 
     @cached_property
     def _values(self) -> Array:

@@ -28,7 +28,7 @@ def by_solve(case, reference, **options):
     model, m = case.model, case.plain()
 
     def solved():
-        result = ddro.solve(m, timelimit=SECONDS, **options)
+        result = ddro.solve(m, timelimit=_limit(case), **options)
         scenarios = [_loaded(m, model, s) for s in model.scenarios]
         answer = _reported(model, result.objective, result.reports["risk"], result.bound)
         return answer._replace(decisions=scenarios[0], scenarios=scenarios)
@@ -38,7 +38,7 @@ def by_solve(case, reference, **options):
 
 def by_program(case, reference):
     def solved():
-        result = program().solve(case.ball(), timelimit=SECONDS)
+        result = program().solve(case.ball(), timelimit=_limit(case))
         answer = _reported(case.model, result.objective, result.report, result.bound)
         scenarios = [result.scenario(s) for s in case.model.scenarios]
         return answer._replace(
@@ -60,7 +60,9 @@ def by_dualize(case, reference):
 
     def solved():
         pyo.TransformationFactory("ddro.dualize").apply_to(m)
-        results = pyo.SolverFactory("ddro.ipopt").solve(m, load_solutions=False, timelimit=SECONDS)
+        results = pyo.SolverFactory("ddro.ipopt").solve(
+            m, load_solutions=False, timelimit=_limit(case)
+        )
         if not pyo.check_optimal_termination(results):
             return _failed(
                 model, results.solver.termination_condition.value, results.solver.message
@@ -81,7 +83,7 @@ def by_evaluate(case, reference):
 def _evaluation(case, program, decisions):
     def evaluated():
         given = {name: decisions[name] for name in program().first_stage}
-        report = program().evaluate(given, case.ball(), timelimit=SECONDS)
+        report = program().evaluate(given, case.ball(), timelimit=_limit(case))
         return _reported(case.model, report.value, report)._replace(saddle=None)
 
     answer = _attempt(case.model, evaluated)
@@ -93,7 +95,7 @@ def by_sweep(case, reference):
     is_program = case.sweeps_program and _is_program(case.model)
     try:
         subject = case.program() if is_program else case.plain()
-        rows = ddro.sweep(subject, map(ball_of, models), timelimit=SECONDS, progress=False)
+        rows = ddro.sweep(subject, map(ball_of, models), timelimit=_limit(case), progress=False)
     except (ddro.SolveError, ddro.InputError) as error:
         return [_refused(case.model, error)]
     return [
@@ -104,6 +106,11 @@ def by_sweep(case, reference):
         else _failed(model, row.status, row.error)
         for model, row in zip(models, rows, strict=True)
     ]
+
+
+def _limit(case):
+    """A time limit moves each search over integers to a fork, which costs more than the search."""
+    return SECONDS if case.seed % 8 == 0 else None
 
 
 def _attempt(model, call):

@@ -29,10 +29,11 @@ class Functions:
         limits = np.where(self.signs > 0, program.upper[self.rows], program.lower[self.rows])
         self._limits = np.append(0, limits[1:])
         self._matrix = scale(program.rows[self.rows], self.signs, None)
+        self._transposed, self._sizes = self._matrix.T, abs(self._matrix)
         signs = [risk.sign for risk in problem.risks]
         #: For each function, the weight of each risk's worst case.
         self.weights = self._matrix[:, problem.risk_columns].toarray() * signs
-        self._inputs = [(risk.sign * risk.inputs).T.tocsr() for risk in problem.risks]
+        self._inputs = [(risk.sign * risk.inputs).T for risk in problem.risks]
 
     def at(self, x: Array, costs: Array) -> State:
         """The problem's state, if these were the scenarios' costs."""
@@ -47,7 +48,7 @@ class Functions:
 
     def gradient(self, weights: Array, distributions: Sequence[Array]) -> tuple[Array, Array]:
         """The derivatives of a weighted sum of the functions: by x directly, and by Q."""
-        gradient = weights @ self._matrix
+        gradient = self._transposed @ weights
         for weight, inputs, q in zip(
             weights @ self.weights, self._inputs, distributions, strict=True
         ):
@@ -59,4 +60,4 @@ class Functions:
         sizes = abs(state.point)
         for risk, costs, worst in zip(self.problem.risks, state.costs, state.worst, strict=True):
             sizes[risk.column] = worst.distribution @ abs(costs)
-        return np.asarray(abs(self._matrix) @ sizes + abs(self._limits))
+        return np.asarray(self._sizes @ sizes + abs(self._limits))
