@@ -55,79 +55,82 @@ def branch_and_bound(
 
 
 class _Search:
+    """A search whose nodes are whole runs of the solver. Most programs need only the root."""
+
     def __init__(
         self, program: Program, scaling: Scaling, solver: Solver, context: Context, gap: float
     ) -> None:
         self._program, self._scaling, self._solver = program, scaling, solver
         self._context, self._absolute_gap = context, gap
-        self._quiet = replace(context.inner(tee=False), progress=Progress())
+        self._quiet = replace(
+            context.inner(tee=False, gap=context.options.gap), progress=Progress()
+        )
         self._units = padded(scaling.rows, len(program.lower))
         self._best: Candidate | None = None
         self._objective = math.inf
         self._root = _Node(program.columns.lower, program.columns.upper)
+        #: The nodes left to search, and the bounds of those that are done.
+        self._open, self._closed = [self._root], list[float]()
+        self._is_unbounded = False
 
     def result(self) -> Candidate:
-        nodes, bounds, last = (
-            [self._root],
-            [],
-            Candidate(Status.TIME_LIMIT, "reached the time limit"),
-        )
+        """Search depth first, and return the best point with the least bound of any node."""
+        last = Candidate(Status.TIME_LIMIT, "reached the time limit")
         with suppress(TimeLimit):
             for _ in range(_MOST_NODES):
-                if not nodes:
+                if not self._open:
                     break
-                node, cutoff = nodes[-1], self._objective
-                if self._is_closed(node.bound):
-                    bounds.append(nodes.pop().bound)
+                if self._is_closed(self._open[-1].bound):
+                    self._closed.append(self._open.pop().bound)
                     continue
-                own = folded(self._program.with_columns(lower=node.lower, upper=node.upper))
-                relaxation, is_dropped = self._relaxation(own)
-                context = (
-                    self._quiet if is_dropped.any() or node is not self._root else self._context
-                )
-                context = replace(
-                    context, options=replace(context.options, gap=self._context.options.gap)
-                )
-                last = run(relaxation, self._scaling, self._solver, context, self._absolute_gap)
-                node = nodes[-1] = replace(
-                    node, bound=max(node.bound, min(self._bound(last), cutoff))
-                )
-                if last.point is not None:
-                    self._finish(own, last, is_exact=not is_dropped.any())
-                if last.status is Status.TIME_LIMIT:
+                last = self._expand()
+                if last.status is Status.TIME_LIMIT or self._is_unbounded:
                     break
-                nodes.pop()
-                if self._is_closed(node.bound):
-                    bounds.append(node.bound)
-                elif is_dropped.any() and self._objective < cutoff == math.inf:
-                    nodes, bounds = [self._root], []  # a first solution may shrink every M
-                elif children := self._children(node, own, last, is_dropped):
-                    nodes += children
-                elif last.status is Status.UNBOUNDED:
-                    return last
-                else:
-                    bounds.append(node.bound)
-        bound = min([self._objective, *bounds, *(node.bound for node in nodes)])
-        if nodes:
+        if self._is_unbounded:
+            return last
+        bound = min([self._objective, *self._closed, *(node.bound for node in self._open)])
+        if self._open:
             is_late = last.status is Status.TIME_LIMIT or self._context.deadline.has_passed
             status = Status.TIME_LIMIT if is_late else Status.ITERATION_LIMIT
         elif self._best is None:
             status = Status.INFEASIBLE if bound == math.inf else Status.FAILED
         else:
             status = Status.OPTIMAL
-        message = (
-            last.message if last.status is status else f"{self._solver.name}: {status.name.lower()}"
-        )
-        found = self._best or Candidate(status, solver=self._solver.name)
-        is_global = last.is_global or last.bound is None
+        ours = f"{self._solver.name}: {status.name.lower()}"
         return replace(
-            found,
+            self._best or Candidate(status, solver=self._solver.name),
             status=status,
-            message=message,
+            message=last.message if last.status is status else ours,
             multipliers=None,
             bound=bound,
-            is_global=is_global,
+            is_global=last.is_global or last.bound is None,
         )
+
+    def _expand(self) -> Candidate:
+        """Solve the last open node, and close or split it. Returns the solver's candidate."""
+        node, cutoff = self._open[-1], self._objective
+        program = folded(self._program.with_columns(lower=node.lower, upper=node.upper))
+        relaxation, is_dropped = self._relaxation(program)
+        context = self._context if node is self._root and not is_dropped.any() else self._quiet
+        solved = run(relaxation, self._scaling, self._solver, context, self._absolute_gap)
+        node = self._open[-1] = replace(
+            node, bound=max(node.bound, min(self._bound(solved), cutoff))
+        )
+        if solved.point is not None:
+            self._finish(program, solved, is_exact=not is_dropped.any())
+        if solved.status is Status.TIME_LIMIT:
+            return solved
+        self._open.pop()
+        if self._is_closed(node.bound):
+            self._closed.append(node.bound)
+        elif is_dropped.any() and self._objective < cutoff == math.inf:
+            self._open, self._closed = [self._root], []  # a first solution may shrink every M
+        elif children := self._children(node, program, solved, is_dropped):
+            self._open += children
+        else:
+            self._closed.append(node.bound)
+            self._is_unbounded = solved.status is Status.UNBOUNDED
+        return solved
 
     def _bound(self, candidate: Candidate) -> float:
         """What a run proves of its node. One with all its integers fixed is an LP."""
@@ -167,7 +170,10 @@ class _Search:
         return self._without_unresolved(program)
 
     def _without_unresolved(self, program: Program) -> tuple[Program, Mask]:
-        """Rows of integers alone stay, since nothing small stands beside their coefficients."""
+        """The program without the rows whose M is too large, and which those are.
+
+        Rows of integers alone stay, since nothing small stands beside their coefficients.
+        """
         columns = program.columns
         is_continuous = ~columns.integer & (np.arange(len(columns)) > 0)
         is_dropped = (self._sizes(program) > _UNRESOLVED) & (
@@ -180,9 +186,8 @@ class _Search:
         lower, upper = np.where(is_dropped, [[-np.inf], [np.inf]], [program.lower, program.upper])
         start = np.clip(columns.start, columns.lower, columns.upper)
         start = np.where(columns.integer, start.round(), start)
-        return replace(program, rows=rows, lower=lower, upper=upper).with_columns(
-            start=start
-        ), is_dropped
+        relaxed = replace(program, rows=rows, lower=lower, upper=upper)
+        return relaxed.with_columns(start=start), is_dropped
 
     def _ranges(
         self, program: Program, rows: Mask, lower: Array, upper: Array
@@ -203,10 +208,8 @@ class _Search:
         if not (rises | falls).any():
             return lower, upper
         relaxed, _ = self._without_unresolved(program)
-        weights, ends = (
-            (1.0 * rises - falls) / units,
-            np.where(rises, lower, np.where(falls, upper, 0)),
-        )
+        weights = (1.0 * rises - falls) / units
+        ends = np.where(rises, lower, np.where(falls, upper, 0))
         cutoff = self._objective + PROMISE * (abs(self._objective) + self._units[0])
         furthest = Program(
             stack([sparse.csr_array(-weights[None, :]), relaxed.rows[1:], matrix[[0]]], len(lower)),
@@ -224,9 +227,8 @@ class _Search:
         if found.status is not Status.OPTIMAL or found.point is None:
             return lower, upper
         reach = (weights @ (found.point - ends) + 1) * units
-        return np.where(falls, np.maximum(lower, upper - reach), lower), np.where(
-            rises, np.minimum(upper, lower + reach), upper
-        )
+        least, most = np.maximum(lower, upper - reach), np.minimum(upper, lower + reach)
+        return np.where(falls, least, lower), np.where(rises, most, upper)
 
     def _finish(self, program: Program, found: Candidate, is_exact: bool) -> None:
         """Fix a solution's integers and solve for the rest, unless they are whole already."""
@@ -263,9 +265,8 @@ class _Search:
         if found.point is None:  # an unbounded relaxation needs one of its rows back
             excess = np.full(len(excess), 1.0 * (found.status is Status.UNBOUNDED))
         sizes = abs(matrix.data) / self._units[row] * columns.integer[column]
-        blame = sizes * abs(whole - point)[column] + (is_dropped * excess)[row] * (
-            sizes > _UNRESOLVED
-        )
+        blame = sizes * abs(whole - point)[column]
+        blame += np.where(sizes > _UNRESOLVED, (is_dropped * excess)[row], 0)
         if not blame.max(initial=0) > 0:
             return []
         chosen = column[blame.argmax()]

@@ -61,12 +61,14 @@ def forgive_rounding(program: Program, constraints: Sequence[Any]) -> dict[int, 
         else:
             miss, terms, moves = under[row], highest[entries], (-1, -1)
         # Whole numbers are exact, so M(1 − z) counts as what is left of it.
-        is_folded = program.is_folded[rows.indices[entries]]
-        size = abs(terms[~is_folded]).sum() + abs(terms[is_folded].sum())
-        size = abs(lower[row]) if cross[row] > 0 else size
-        largest = abs(terms / rows.data[entries])[~is_folded & (terms != 0)].max(initial=0)
-        rounding = relative_error(largest) * size + np.finfo(float).eps * abs(terms).sum()
-        if miss > rounding and miss > _play(constraint, size):
+        is_term = ~program.is_folded[rows.indices[entries]] & (terms != 0)
+        constant = abs(lower[row] if cross[row] > 0 else terms[~is_term].sum())
+        values = terms[is_term] / rows.data[entries][is_term]
+        rounding = (
+            relative_error(values) @ abs(terms[is_term]) + relative_error(constant) * constant
+        )
+        rounding += np.finfo(float).eps * abs(terms).sum()
+        if miss > rounding and miss > _play(constraint, constant + abs(terms[is_term]).sum()):
             break  # the model is infeasible whatever the other rows do
         lower[row] += moves[0] * miss
         upper[row] += moves[1] * miss

@@ -1,4 +1,4 @@
-"""Find the variables that, like timestamps, differ from a large number only in their last digits."""
+"""Find the variables that, like timestamps, vary only in the last digits of a large number."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_ddro.arrays import Array, Mask, Sparse, accurate_sums, entry_rows, totals
 from pyomo_ddro.program.bounds import implied_bounds
 from pyomo_ddro.program.program import Program, constants, stack
-from pyomo_ddro.tolerances import OFFSET, ROUNDING
+from pyomo_ddro.tolerances import OFFSET, SAME
 
 # A variable whose rows all bind within this share of one value has that value as its offset.
 _CLUSTER = 1e-3
@@ -38,7 +38,7 @@ def offsets(program: Program, costs: Sequence[Sparse] = ()) -> Array:
         if trial.any():
             all_costs = stack([program.rows[[0]], *costs], len(columns))
             is_offset = _is_clustered(program, trial) | _cancels(all_costs, trial)
-            origin = np.where((origin == 0) & is_offset, trial, origin)
+            origin = np.where(is_offset, trial, origin)
     return origin
 
 
@@ -55,19 +55,19 @@ def _has_large_limits(program: Program) -> bool:
 
 
 def _trial_origin(program: Program, nearest: Array) -> Array:
-    """Each continuous variable at its bound nearest 0. A free one goes to where a row first binds."""
+    """Each continuous variable at its bound nearest 0, or failing that, where a row first binds."""
     matrix, columns = program.rows, program.columns
     bound = np.where(abs(columns.lower) <= abs(columns.upper), columns.lower, columns.upper)
-    is_free = ~np.isfinite(bound) & (nearest == 0)
     is_implied = (nearest != 0) & ~(abs(bound - nearest) < _CLUSTER * abs(nearest))
-    trial = np.where(is_implied, nearest, np.where(is_free, 0, bound))
-    if is_free.any():
-        entries = np.flatnonzero(is_free[matrix.indices] & (matrix.data != 0))
+    is_loose = (is_implied | ~np.isfinite(bound)) & ~columns.integer
+    trial = np.where(is_loose, nearest, bound)
+    if is_loose.any():
+        entries = np.flatnonzero(is_loose[matrix.indices] & (matrix.data != 0))
         steps = _slacks(program, trial)[entry_rows(matrix)[entries]] / matrix.data[entries]
         least = np.full(len(trial), np.inf)
         np.minimum.at(least, matrix.indices[entries], abs(steps))
         is_least = np.isfinite(steps) & (abs(steps) == least[matrix.indices[entries]])
-        trial[matrix.indices[entries[is_least]]] = steps[is_least]
+        trial[matrix.indices[entries[is_least]]] += steps[is_least]
     return np.where(columns.integer | (np.arange(len(trial)) == 0), 0, trial)
 
 
@@ -88,7 +88,7 @@ def _is_clustered(program: Program, trial: Array) -> Mask:
     row, column = entry_rows(matrix), matrix.indices
     terms, slacks = abs(matrix.data * trial[column]), abs(_slacks(program, trial))[row]
     is_limited = np.isfinite(slacks)
-    counts = is_limited & (terms > 0) & (slacks > ROUNDING * totals(row, terms)[row])
+    counts = is_limited & (terms > 0) & (slacks > SAME * totals(row, terms)[row])
     near, far = _votes(matrix, counts, slacks < _CLUSTER * terms)
     widths = columns.upper - columns.lower
     near += (widths > 0) & (widths < _CLUSTER * abs(trial))

@@ -25,8 +25,28 @@ def starting_state(problem: Problem) -> State:
     for point in [np.where(np.isnan(given), point, given) for point in inside] + inside:
         point[0] = 1
         if state := problem.at(np.where(columns.integer, np.round(point), point)):
-            return state
+            return _with_caps_met(problem, state)
     raise InputError(
         "A cost, a constraint or the objective is undefined at the start. Give the variables "
         "initial values, or bounds, at which every logarithm, root and division is defined."
     )
+
+
+def _with_caps_met(problem: Problem, state: State) -> State:
+    """Move each variable that only caps a risk, as t does in "risk ≤ t", to where it holds.
+
+    A solver's steps are as long as the costs' spread, and their level can be millions of those.
+    """
+    program, point = problem.program, state.point.copy()
+    rows, columns = program.rows, program.columns
+    if not np.isin(rows.indices[rows.indptr[1] :], problem.risk_columns).any():
+        return state
+    uses = np.bincount(problem.everything.rows.indices[rows.indptr[1] :], minlength=len(point))
+    is_cap = (uses == 1) & ~program.is_folded & np.isin(np.arange(len(point)), program.variables)
+    is_cap[problem.risk_columns] = False
+    misses = np.clip(state.rows, program.lower, program.upper) - state.rows
+    for row in np.unique(rows[:, problem.risk_columns].nonzero()[0]):
+        entries = np.arange(*rows.indptr[row : row + 2])
+        for entry in entries[is_cap[rows.indices[entries]] & (rows.data[entries] != 0)][:1]:
+            point[rows.indices[entry]] += misses[row] / rows.data[entry]
+    return problem.at(np.clip(point, columns.lower, columns.upper)) or state

@@ -207,18 +207,18 @@ class Highs(Solver):
         if keeps_pool and np.isfinite(start := columns.start[variables][integer]).all():
             core.setSolution(len(start), np.flatnonzero(integer).astype(np.int32), start)
 
-        def work() -> tuple[Status, Array | None]:
+        def work() -> tuple[Status, str, Array | None]:
             core.run()
-            status = self._status()
-            _, has_ray, ray = (
-                core.getDualRay() if status.is_infeasible and not is_mixed else [None] * 3
-            )
-            return status, ray if has_ray else None
+            status, words = self._status(), core.modelStatusToString(core.getModelStatus())
+            if is_mixed or not status.is_infeasible:
+                return status, words, None
+            _, has_ray, ray = core.getDualRay()
+            return status, words, ray if has_ray else None
 
         if is_mixed or matrix.nnz > _QUICK_SIZE:
-            status, ray = interruptibly(work, self._listen(request, offset, is_mixed))
+            status, words, ray = interruptibly(work, self._listen(request, offset, is_mixed))
         else:
-            status, ray = in_own_thread(work)
+            status, words, ray = in_own_thread(work)
 
         def point(values: Any) -> Array:
             full = np.nan_to_num(columns.start)
@@ -229,25 +229,21 @@ class Highs(Solver):
         is_feasible = core.solutionStatusToString(info.primal_solution_status) == "Feasible"
         has_point = status is Status.OPTIMAL or (is_feasible and status is not Status.UNBOUNDED)
         multipliers, bound = None, None
-        if (
-            is_mixed
-            and status is not Status.UNBOUNDED
-            and (has_point or status is not Status.FAILED)
-        ):
+        has_bound = status is not Status.UNBOUNDED and (has_point or status is not Status.FAILED)
+        if is_mixed and has_bound:
             bound = np.inf if status is Status.INFEASIBLE else info.mip_dual_bound - offset
         elif ray is not None or status is Status.OPTIMAL:
             multipliers = np.eye(1, len(program.lower))[0] * (ray is None)
             multipliers[rows] = duals if ray is None else -ray
+        pool = core.getSavedMipSolutions()[::-1] if keeps_pool else []
         return Candidate(
             status,
-            f"HiGHS: {core.modelStatusToString(core.getModelStatus()).lower()}",
+            f"HiGHS: {words.lower()}",
             point=point(x) if has_point else None,
             multipliers=multipliers,
             bound=bound,
             is_global=True,
-            pool=[point(s.col_value) for s in core.getSavedMipSolutions()[::-1]]
-            if keeps_pool
-            else (),
+            pool=[point(solution.col_value) for solution in pool],
         )
 
     def _listen(self, request: Request, offset: float, is_mixed: bool) -> threading.Event:

@@ -61,7 +61,8 @@ def accuracy_of(objective: Lagrangian, risk_weights: Array) -> Accuracy:
     direct = terms - abs(objective.risk_weights) @ sizes.variables[problem.risk_columns]
     direct -= capped @ abs(state.point[problem.risk_columns])
     moved = (spread + max(float(direct), 0)) or terms or size
-    sharp = min(allowed, max(OPTIMALITY * _MOSTLY_CONSTANT * moved, _AT_ZERO * changes))
+    least = 0 if spread else _AT_ZERO * changes  # as for an optimum of 0, but for the constant
+    sharp = min(allowed, max(OPTIMALITY * _MOSTLY_CONSTANT * moved, least))
     return Accuracy(max(allowed, floor), size, max(sharp, floor))
 
 

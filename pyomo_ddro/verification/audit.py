@@ -66,7 +66,8 @@ def _faults(reading: Reading, verdict: Verdict) -> Iterator[str]:
     if not excess.any():
         return
     # As written, a row may add a big M to its small terms before that cancels.
-    rounding = ROUNDING * (abs(problem.program.rows) @ abs(point))
+    written = abs(problem.program.rows) @ abs(point)
+    rounding = ROUNDING * np.maximum(written, sizes.raw_terms[: len(written)])
     allowed = (PROMISE * sizes.rows + rounding)[1 : 1 + len(excess)]
     for row in np.flatnonzero(excess > allowed).tolist():
         yield f"{reading.row_name(row + 1)} is off by {excess[row]:.3g}"

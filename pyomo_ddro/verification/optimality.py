@@ -222,7 +222,7 @@ class Lagrangian:
         terms = [self.magnitudes[rows] @ self.sizes.raw_terms[rows] for rows in self.sizes.inputs]
         weights = np.where(self.risk_weights, abs(self.risk_weights), 1)
         sizes: Array = terms / weights + abs(self.state.point[self.problem.risk_columns])
-        return ROUNDING * sizes
+        return np.asarray(ROUNDING * sizes)
 
     def rounding(self) -> float:
         """The error that floating point can put into the Lagrangian's value."""

@@ -14,6 +14,7 @@ from pyomo_ddro.balls.stats import mean_and_std
 from pyomo_ddro.program.offsets import sizes_from
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.program import scale
+from pyomo_ddro.tolerances import ROUNDING
 
 # Where all around a variable is smaller than this, it is a solver's 0 and shows no unit.
 _NOISE = 1e-10
@@ -63,6 +64,11 @@ class Sizes:
         self.terms = np.maximum(self.slopes @ self.variables, nonlinear)
         #: The same with the variables' whole values, to which rounding errors are relative.
         self.raw_terms = np.maximum(self.slopes @ abs(point), self.terms)
+        if problem.offsets.any():  # whose rounding also reaches the rows through the risks
+            of_risks = np.zeros(len(point))
+            for risk, inputs, weights in self._risks():
+                of_risks[risk.column] = weights @ self.raw_terms[inputs]
+            self.raw_terms += self.slopes @ of_risks * (np.finfo(float).eps / ROUNDING)
         #: How far each of the program's rows lies outside its limits.
         self.excess = np.maximum(program.lower - state.rows, state.rows - program.upper).clip(0)
 

@@ -170,12 +170,8 @@ def _is_unbounded(verdict: Verdict) -> bool:
 
 
 def _with_gap(verdict: Verdict, users_gap: float) -> Verdict:
-    problem, candidate, state, sizes = (
-        verdict.problem,
-        verdict.candidate,
-        verdict.state,
-        verdict.sizes,
-    )
+    problem, candidate = verdict.problem, verdict.candidate
+    state, sizes = verdict.state, verdict.sizes
     assert state is not None and sizes is not None
     objective = Lagrangian(problem, state, sizes, np.eye(1, len(state.rows))[0], {})
     lagrangian, has_objective = None, bool(sizes.jacobian.indptr[1])
@@ -260,12 +256,8 @@ def _saddles(verdict: Verdict) -> dict[int, Array]:
 
     With integers the best mix of decisions can beat every single one, so there need be no saddle.
     """
-    problem, state, sizes, lagrangian = (
-        verdict.problem,
-        verdict.state,
-        verdict.sizes,
-        verdict.lagrangian,
-    )
+    problem, lagrangian = verdict.problem, verdict.lagrangian
+    state, sizes = verdict.state, verdict.sizes
     assert state is not None and sizes is not None
     if problem.has_integers or verdict.error > verdict.accuracy.allowed:
         return {}

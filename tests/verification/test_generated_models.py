@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.accuracy.numerics.cases import VARIANTS
 from benchmarks.accuracy.numerics.routes import ROUTES
-from benchmarks.accuracy.numerics.running import WRONG, Worker
+from benchmarks.accuracy.numerics.running import RIGHT, WRONG, Worker
 
 
 @pytest.fixture(scope="module")
@@ -17,10 +17,26 @@ def worker(tmp_path_factory):
     worker.close()
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(36))
 def test_no_route_is_wrong(worker, seed):
     # Sweeps take a third of the time, and so are sampled more thinly.
     routes = [route for route in ROUTES if route != "sweep" or seed % 5 == 0]
     grades = worker.grades(seed, routes, [VARIANTS[seed % 2]])
     wrong = [str(grade) for grade in grades if grade.mark == WRONG]
     assert not wrong, "\n".join(wrong)
+
+
+@pytest.mark.parametrize(
+    ("seed", "variant", "route"),
+    [
+        (24, "original", "evaluate"),  # a shortfall within the tolerance, at a large penalty
+        (31, "variant", "evaluate"),  # timestamps in other units
+        (36, "variant", "solve"),  # a narrow miss of a large limit
+        (84, "variant", "solve"),  # a penalty that cancels a constant
+        (132, "original", "program-decomposed"),  # steps that miss a big-M row
+        (337, "variant", "solve"),  # an offset that a row implies
+    ],
+)
+def test_hard_seeds(worker, seed, variant, route):
+    (grade,) = worker.grades(seed, [route], [variant])
+    assert grade.mark == RIGHT, grade

@@ -36,10 +36,14 @@ def check_solution(answer, reference):
     best = reference.value
     allowed = point.allowed(best) + reference.noise + point.noise
     _require("objective", answer.objective, best, best, allowed)
-    _require("true value of the decisions", point.low, best, best, allowed)
+    risk = point.risk
+    if answer.costs is None:  # it claims its whole point, and nothing of the best recourse
+        risk = worst_mean(model, [_cost_of_values(answer, point, s) for s in model.scenarios])
+    value = point.outside + model.prices_risk * risk
+    _require("true value of the decisions", value, best, best, allowed)
     if model.cap is not None:
         slack = point.allowed(model.cap) + point.risk_noise
-        _require("true risk under the cap", point.risk, -inf, model.cap, slack)
+        _require("true risk under the cap", risk, -inf, model.cap, slack)
     if answer.bound is not None:
         _require("bound", answer.bound, -inf, best, allowed)
     if answer.costs is not None:
@@ -105,11 +109,17 @@ def _check_scenarios(answer, point):
         _require(f"cost of scenario {s}", answer.costs[s], low + offset, high + offset, allowed)
         if answer.scenarios is not None:
             values = point.decisions | _exact(model.stage(2), answer.scenarios[s], s)
-            if flaw := broken(model, 2, values, s):
-                raise Wrong(f"values of scenario {s} with {flaw}, expected feasible ones")
-            cost, claimed = model.inside_cost(values, s) + offset, answer.costs[s]
+            cost, claimed = _cost_of_values(answer, point, s) + offset, answer.costs[s]
             allowed += _rounding_of_cost(model.variables, values, s)
             _require(f"cost of the values of scenario {s}", cost, claimed, claimed, allowed)
+
+
+def _cost_of_values(answer, point, s):
+    """The inside cost of the values given for a scenario, which must be feasible."""
+    values = point.decisions | _exact(answer.model.stage(2), answer.scenarios[s], s)
+    if flaw := broken(answer.model, 2, values, s):
+        raise Wrong(f"values of scenario {s} with {flaw}, expected feasible ones")
+    return answer.model.inside_cost(values, s)
 
 
 def _check_saddle(answer, decisions, best, allowed):

@@ -69,7 +69,8 @@ def by_dualize(case, reference):
             )
         m.solutions.load_from(results)
         objective = model.sign * pyo.value(m.objective)
-        return Answer(model, "optimal", objective=objective, decisions=_loaded(m, model, 0))
+        values = [_loaded(m, model, s) for s in model.scenarios]
+        return Answer(model, "optimal", objective=objective, decisions=values[0], scenarios=values)
 
     return [_attempt(model, solved)]
 
