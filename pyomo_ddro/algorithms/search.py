@@ -123,7 +123,8 @@ class _Incumbent:
 def _merit(verdict: Verdict) -> tuple[Any, ...]:
     """Lower for the verdict that is the better answer, or the more telling failure."""
     if verdict.is_optimal:
-        return 0, verdict.error
+        # A constraint that is broken within its tolerance must not make a point look better.
+        return 0, not verdict.is_sharp, verdict.objective + 2 * verdict.gap.complementarity
     if verdict.is_feasible:
         return 1, verdict.objective
     return 2 + (verdict.candidate.solver == ""), verdict.error

@@ -58,7 +58,7 @@ def _trial_origin(program: Program, nearest: Array) -> Array:
     """Each continuous variable at its bound nearest 0, or failing that, where a row first binds."""
     matrix, columns = program.rows, program.columns
     bound = np.where(abs(columns.lower) <= abs(columns.upper), columns.lower, columns.upper)
-    is_implied = (nearest != 0) & ~(abs(bound - nearest) < _CLUSTER * abs(nearest))
+    is_implied = (nearest != 0) & ~(abs(bound - nearest) < abs(nearest) / 2)
     is_loose = (is_implied | ~np.isfinite(bound)) & ~columns.integer
     trial = np.where(is_loose, nearest, bound)
     if is_loose.any():

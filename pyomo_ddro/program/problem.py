@@ -171,7 +171,9 @@ class Problem:
             if used[risk.column]:
                 risks.insert(0, risk)
                 used[risk.inputs.indices] = True
-        return replace(self, program=program, risks=risks)
+        fewer = replace(self, program=program, risks=risks)
+        vars(fewer).update(offsets=self.offsets)
+        return fewer
 
     def jacobian(self, point: Array) -> Sparse:
         """The derivatives of the rows of `everything`, by column. Column 0 is empty."""
