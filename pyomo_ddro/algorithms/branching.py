@@ -2,7 +2,7 @@
 
 A solver takes 1e-9 for 0, and 1e-9 times a big M lets a constraint go. So each M is first shrunk
 to what the variables' ranges need. A row whose M is still beyond what the solver can resolve is
-left out, which is a relaxation. Each solution is finished by fixing its integers and solving for
+left out, and a penalty beyond it is lowered. Both are relaxations. Each solution is finished by fixing its integers and solving for
 the rest. If that fails or costs more, the search branches on the integer that is to blame.
 """
 
@@ -21,7 +21,7 @@ from pyomo_ddro.program.bounds import implied_bounds
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program, complete, first_row, scale, stack
 from pyomo_ddro.reductions.balancing import TYPICAL_QUANTITY
-from pyomo_ddro.reductions.big_m import folded, tightened
+from pyomo_ddro.reductions.big_m import capped, folded, tightened
 from pyomo_ddro.reductions.scaling import Scaling, padded
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.deadline import TimeLimit
@@ -34,6 +34,8 @@ from pyomo_ddro.tolerances import OPTIMALITY, PROMISE, SOLVER_TOLERANCE
 BIG = 1e5
 # Above this, the row's rounding errors reach the solver's tolerance, and can spoil its bound.
 _UNRESOLVED = 1e7
+# A scaled penalty above this, times the solver's tolerance, outweighs costs of ordinary size.
+_DEAREST = 1e6
 _MOST_NODES = 2000  # each is a whole search by the solver, so more would take minutes
 
 
@@ -67,6 +69,8 @@ class _Search:
         )
         self._units = padded(scaling.rows, len(program.lower))
         self._best: Candidate | None = None
+        #: A point to hand in if none could be finished. It shows what the costs come to.
+        self._unfinished: Candidate | None = None
         self._objective = math.inf
         self._root = _Node(program.columns.lower, program.columns.upper)
         #: The nodes left to search, and the bounds of those that are done.
@@ -96,9 +100,10 @@ class _Search:
             status = Status.INFEASIBLE if bound == math.inf else Status.FAILED
         else:
             status = Status.OPTIMAL
+        unfinished = self._unfinished if status is Status.FAILED else None
         ours = f"{self._solver.name}: {status.name.lower()}"
         return replace(
-            self._best or Candidate(status, solver=self._solver.name),
+            self._best or unfinished or Candidate(status, solver=self._solver.name),
             status=status,
             message=last.message if last.status is status else ours,
             multipliers=None,
@@ -111,13 +116,17 @@ class _Search:
         node, cutoff = self._open[-1], self._objective
         program = folded(self._program.with_columns(lower=node.lower, upper=node.upper))
         relaxation, is_dropped = self._relaxation(program)
+        columns = padded(self._scaling.columns, len(program.columns))
+        # An integer's large coefficient is a big M, which has been dealt with.
+        columns[program.columns.integer] = np.finfo(float).tiny ** 0.5
+        milder = capped(relaxation, _DEAREST * self._units, columns)
         context = self._context if node is self._root and not is_dropped.any() else self._quiet
-        solved = run(relaxation, self._scaling, self._solver, context, self._absolute_gap)
+        solved = run(milder or relaxation, self._scaling, self._solver, context, self._absolute_gap)
         node = self._open[-1] = replace(
             node, bound=max(node.bound, min(self._bound(solved), cutoff))
         )
         if solved.point is not None:
-            self._finish(program, solved, is_exact=not is_dropped.any())
+            self._finish(program, solved, is_exact=not (milder or is_dropped.any()))
         if solved.status is Status.TIME_LIMIT:
             return solved
         self._open.pop()
@@ -245,6 +254,7 @@ class _Search:
             fixed = folded(program.with_columns(start=whole, lower=lower, upper=upper))
             rest = run(fixed, self._scaling, self._solver, self._quiet)
             if rest.status is not Status.OPTIMAL:
+                self._unfinished = self._unfinished or finished
                 return
             finished = replace(found, point=rest.point)
         if (objective := self._value(finished)) < self._objective:

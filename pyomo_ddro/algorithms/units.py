@@ -56,7 +56,9 @@ def risk_unit(problem: Problem, k: int, columns: Array, last: Verdict | None) ->
     if not len(sizes := sizes[sizes > NOISE * sizes.max(initial=0)]):
         return 1.0
     small = min(np.quantile(sizes, 0.25, method="lower"), _COST_RANGE * sizes.min())
-    return float(power_of_two(max(small, SOLVER_TOLERANCE * sizes.max())))
+    # A search over integers lowers the penalties. An LP keeps them, and must resolve them too.
+    least = 0 if problem.has_integers else SOLVER_TOLERANCE * sizes.max()
+    return float(power_of_two(max(small, least)))
 
 
 def risk_origin(problem: Problem, k: int, last: Verdict | None) -> float:

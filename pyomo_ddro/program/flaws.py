@@ -15,6 +15,7 @@ from pyomo_ddro.program.program import Program, relative_error
 from pyomo_ddro.program.templates import TemplateKernel
 from pyomo_ddro.program.translate import Translator
 from pyomo_ddro.program.variables import FIXED_SLACK
+from pyomo_ddro.tolerances import SAME
 
 
 def rows_with_bad_data(matrices: Sequence[Sparse], program: Program) -> list[Mask]:
@@ -63,12 +64,12 @@ def forgive_rounding(program: Program, constraints: Sequence[Any]) -> dict[int, 
         # Whole numbers are exact, so M(1 − z) counts as what is left of it.
         is_term = ~program.is_folded[rows.indices[entries]] & (terms != 0)
         constant = abs(lower[row] if cross[row] > 0 else terms[~is_term].sum())
-        values = terms[is_term] / rows.data[entries][is_term]
-        rounding = (
-            relative_error(values) @ abs(terms[is_term]) + relative_error(constant) * constant
-        )
+        sizes, spans = abs(terms[is_term]), (highest - lowest)[entries][is_term]
+        shares = relative_error(sizes / abs(rows.data[entries][is_term]))
+        rounding = shares @ np.minimum(sizes, np.where(spans > 0, spans, np.inf))
+        rounding += SAME * sizes.sum() + relative_error(constant) * constant
         rounding += np.finfo(float).eps * abs(terms).sum()
-        if miss > rounding and miss > _play(constraint, constant + abs(terms[is_term]).sum()):
+        if miss > rounding and miss > _play(constraint, constant + sizes.sum()):
             break  # the model is infeasible whatever the other rows do
         lower[row] += moves[0] * miss
         upper[row] += moves[1] * miss

@@ -13,19 +13,20 @@ from pyomo_ddro.tolerances import OFFSET, SAME
 
 # A variable whose rows all bind within this share of one value has that value as its offset.
 _CLUSTER = 1e-3
+_LINKS = 3  # differences, such as (end − start)², through which an offset is passed on
 
 
 def offsets(program: Program, costs: Sequence[Sparse] = ()) -> Array:
     """For each variable, the value that it is best measured from, which for most is 0.
 
-    It is another if the variable must lie far from 0. In a linear program it is also another,
+    It is another if the variable must lie far from 0, or a nonlinear term says so. In a linear program it is also another,
     whatever the units, if its constraints all bind near one point, or if its term there cancels
     the constants of the objective or of the `costs`.
     """
     columns, is_linear = program.columns, not program.used_families
     is_large = _has_large_limits(program)
     if not (is_linear or is_large):
-        return np.zeros(len(columns))
+        return _with_centres(program, np.zeros(len(columns)))
     # Following chains of rows costs several times as much, and seldom finds a small offset.
     lower, upper = implied_bounds(program) if is_large else implied_bounds(program, rounds=1)
     nearest = np.clip(np.clip(0, lower, upper), columns.lower, columns.upper)
@@ -39,7 +40,7 @@ def offsets(program: Program, costs: Sequence[Sparse] = ()) -> Array:
             all_costs = stack([program.rows[[0]], *costs], len(columns))
             is_offset = _is_clustered(program, trial) | _cancels(all_costs, trial)
             origin = np.where(is_offset, trial, origin)
-    return origin
+    return _with_centres(program, origin)
 
 
 def sizes_from(values: Array, origin: Array) -> Array:
@@ -52,6 +53,33 @@ def _has_large_limits(program: Program) -> bool:
     limits = program.lower - constant, program.upper - constant, columns.lower, columns.upper
     numbers = np.concatenate(limits)
     return bool((np.isfinite(numbers) & (abs(numbers) > OFFSET)).any())
+
+
+def _with_centres(program: Program, origin: Array) -> Array:
+    """Add the offsets that nonlinear terms show, as (t − T)² shows that t lies near a large T.
+
+    All the arguments in which a variable stands alone must vanish near one point.
+    """
+    families, columns = program.used_families, program.columns
+    if not any((abs(constants(family.inputs)) > OFFSET).any() for family in families):
+        return origin
+    inputs, origin = stack([family.inputs for family in families], len(origin)), origin.copy()
+    row, column = entry_rows(inputs), inputs.indices
+    for _ in range(_LINKS):
+        is_open = (origin[column] == 0) & (column > 0) & (inputs.data != 0)
+        entries = np.flatnonzero(is_open & (totals(row, is_open)[row] == 1))
+        values = inputs @ origin + constants(inputs)
+        zeros = -values[row[entries]] / inputs.data[entries]
+        least, most = np.full(len(origin), np.inf), np.full(len(origin), -np.inf)
+        np.minimum.at(least, column[entries], zeros)
+        np.maximum.at(most, column[entries], zeros)
+        least[~np.isfinite(least)] = 0
+        apart = np.maximum(most, columns.lower) - np.minimum(least, columns.upper)
+        is_new = (abs(least) > OFFSET) & (apart < _CLUSTER * abs(least)) & ~columns.integer
+        if not is_new.any():
+            break
+        origin[is_new] = least[is_new].round()
+    return origin
 
 
 def _trial_origin(program: Program, nearest: Array) -> Array:

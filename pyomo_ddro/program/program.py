@@ -137,10 +137,17 @@ class Program:
         return replace(self, columns=replace(self.columns, **changes))
 
     def without_huge_limits(self) -> Program:
-        """The same program, with limits and bounds such as 1e20 made infinite."""
+        """The same program, with bounds and linear rows' limits such as 1e20 made infinite.
+
+        A square reaches that size in earnest.
+        """
         constant, columns = constants(self.rows), self.columns
-        lower = np.where(self.lower - constant <= -NO_LIMIT, -np.inf, self.lower)
-        upper = np.where(self.upper - constant >= NO_LIMIT, np.inf, self.upper)
+        is_computed = np.zeros(len(columns))
+        for family in self.families:
+            is_computed[family.columns] = 1
+        is_linear = abs(self.rows) @ is_computed == 0 if self.families else True
+        lower = np.where(is_linear & (self.lower - constant <= -NO_LIMIT), -np.inf, self.lower)
+        upper = np.where(is_linear & (self.upper - constant >= NO_LIMIT), np.inf, self.upper)
         least, most = without_huge(columns.lower, columns.upper)
         return replace(self, lower=lower, upper=upper).with_columns(lower=least, upper=most)
 

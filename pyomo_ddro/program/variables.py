@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo_ddro.arrays import Array, Mask
 from pyomo_ddro.errors import InfeasibleError, InputError
 from pyomo_ddro.program.program import Columns, relative_error
-from pyomo_ddro.tolerances import SAME
+from pyomo_ddro.tolerances import NO_LIMIT, SAME
 
 # How far a fixed value may lie beyond a limit, relative to its size or 1. Such values mostly come
 # from an earlier solve, and this is what HiGHS allows itself.
@@ -78,9 +78,9 @@ def range_fault(variable: Any, value: float, tolerance: float) -> str | None:
     """Words for how `value` misses the variable's bounds or domain, if it does."""
     slack = relative_error(value, tolerance) * max(1, abs(value))
     lower, upper = bounds(variable)
-    if lower is not None and not value >= lower - slack:
+    if lower is not None and lower > -NO_LIMIT and not value >= lower - slack:
         return f"{value}, below its lower bound of {lower}"
-    if upper is not None and not value <= upper + slack:
+    if upper is not None and upper < NO_LIMIT and not value <= upper + slack:
         return f"{value}, above its upper bound of {upper}"
     if variable.is_continuous():
         return None

@@ -1,4 +1,4 @@
-"""Shrink big Ms to what the variables' ranges need, and fold fixed integers into the constants."""
+"""Shrink big Ms and large penalties, and fold fixed integers into the constants."""
 
 from __future__ import annotations
 
@@ -25,6 +25,30 @@ def folded(program: Program) -> Program:
     program = replace(program, rows=rows, lower=program.lower - lost, upper=program.upper - lost)
     start = np.where(is_fixed, columns.lower, columns.start)
     return program.with_columns(start=start, integer=columns.integer & ~is_fixed)
+
+
+def capped(program: Program, most: Array, units: Array) -> Program | None:
+    """A relaxation in which no penalty exceeds its row's `most`, per unit of its variable.
+
+    A penalty is a term that is 0 at its variable's bound, and otherwise tightens the row. An
+    equation that holds one is kept only on that side. Returns None if there is nothing to cap.
+    """
+    matrix, columns = program.rows, program.columns
+    row, column = entry_rows(matrix), matrix.indices
+    sides = np.where(columns.lower == 0, 1, np.where(columns.upper == 0, -1, 0))[column]
+    sides = sides * np.sign(matrix.data)
+    limits = most[row] / units[column]
+    is_large = (abs(matrix.data) > limits) & (row > 0) & (column > 0)
+    rises, falls = (totals(row, is_large & (sides == side), len(most)) > 0 for side in (1, -1))
+    rises, falls = rises & np.isfinite(program.upper), falls & np.isfinite(program.lower)
+    falls &= ~rises
+    is_capped = is_large & np.where(sides > 0, rises[row], falls[row] & (sides < 0))
+    if not is_capped.any():
+        return None
+    matrix = matrix.copy()
+    matrix.data = np.where(is_capped, np.sign(matrix.data) * limits, matrix.data)
+    lower, upper = np.where(rises, -np.inf, program.lower), np.where(falls, np.inf, program.upper)
+    return replace(program, rows=matrix, lower=lower, upper=upper)
 
 
 def tightened(program: Program, rows: Mask, lower: Array, upper: Array, least: Array) -> Program:

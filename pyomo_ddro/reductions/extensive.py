@@ -59,10 +59,10 @@ class Extensive:
         return stages
 
     def owners(self) -> Indices:
-        """By column: the one scenario that a variable belongs to, or -1."""
+        """By column: the one scenario that it belongs to, or -1."""
         owners = np.full(self._width, -1)
-        for shape, columns in zip(self.scenarios.sets, self.columns, strict=True):
-            owners[columns[:, shape.own[~shape.is_computed[shape.own]]]] = shape.scenarios[:, None]
+        for each, columns in zip(self.scenarios.sets, self.columns, strict=True):
+            owners[columns[:, each.own]] = each.scenarios[:, None]
         return owners
 
     def row_origin(self, row: int) -> tuple[str, int | None]:

@@ -53,11 +53,9 @@ def scenario_of_columns(problem: Problem) -> Indices:
     """For each column, the number of the one scenario that it belongs to, or `SHARED`."""
     seeds = np.full(len(problem.program.columns), _UNREACHED)
     if problem.owners is not None:  # only the columns that reductions have added are open
-        seeds[problem.everything.variables[problem.everything.variables < len(problem.owners)]] = (
-            SHARED
-        )
-        known = np.flatnonzero(problem.owners >= 0)
-        seeds[known] = problem.owners[known]
+        seeds[: len(problem.owners)] = problem.owners
+        for family in problem.program.families:  # a kernel's output is no one's to choose
+            seeds[family.columns] = SHARED
         if len(problem.owners) == len(seeds):
             return np.maximum(seeds, SHARED)
         rows = dependence(problem, problem.program.rows[1:])

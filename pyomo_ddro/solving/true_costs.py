@@ -35,7 +35,7 @@ from pyomo_ddro.runtime.deadline import Deadline, TimeLimit
 from pyomo_ddro.solving.plan import has_own_solver
 from pyomo_ddro.subproblems.messages import SubproblemRequest
 from pyomo_ddro.subproblems.subproblems import Solve, Subproblems
-from pyomo_ddro.tolerances import FEASIBILITY, SOLVER_TOLERANCE
+from pyomo_ddro.tolerances import FEASIBILITY, PROMISE, SOLVER_TOLERANCE
 from pyomo_ddro.verification.verifier import Verdict, verify
 
 logger = logging.getLogger("pyomo.ddro")
@@ -45,7 +45,10 @@ _LAST_SECONDS = 0.3  # allowed past a time limit, which holds to within a second
 
 
 def with_true_costs(verdict: Verdict, context: Context, solve_one: Solve) -> Verdict:
-    """The verdict on the same decisions, with each scenario at its best recourse."""
+    """The verdict on the same decisions, with each scenario at its best recourse.
+
+    It is no longer optimal if that recourse refutes the bound.
+    """
     problem = verdict.problem
     if verdict.candidate.has_true_costs or not problem.risks:
         return verdict
@@ -68,6 +71,12 @@ def with_true_costs(verdict: Verdict, context: Context, solve_one: Solve) -> Ver
     better = verify(
         problem, replace(verdict.for_point(point), has_true_costs=not failed), context.options.gap
     )
+    if (
+        verdict.is_optimal
+        and better.refutes_bound
+        and better.error > PROMISE * better.accuracy.size
+    ):
+        return better
     if not (better.is_optimal if verdict.is_optimal else better.is_feasible):
         better, failed = verdict, len(recourse.scenarios)
     if failed:

@@ -14,7 +14,7 @@ from pyomo_ddro.errors import SolveError
 from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.deadline import TimeLimit
-from pyomo_ddro.solving.answer import answer, decide
+from pyomo_ddro.solving.answer import accepted, answer, decide
 from pyomo_ddro.solving.refinements import with_best_mean
 from pyomo_ddro.solving.solve import result_of
 from pyomo_ddro.solving.true_costs import with_true_costs
@@ -43,7 +43,7 @@ def solve_extensive(
     pairs = zip(saddles, verdict.state.worst, strict=True)
     weights = form.distribution([worst.distribution if q is None else q for q, worst in pairs])
     if verdict.is_optimal and (stages := _light_stages(scenarios.nodes, weights)):
-        verdict = _with_light_nodes_solved(form, verdict, stages, context)
+        verdict = accepted(_with_light_nodes_solved(form, verdict, stages, context), context)
     point, result = verdict.point, result_of(verdict)
     report = result.reports[NAME]
     if form.is_nested:
@@ -107,7 +107,9 @@ def _with_light_nodes_solved(
         else:
             better = with_best_mean(verdict, inner)
         if better.is_optimal:
-            return replace(with_true_costs(better, context, decide), certified=verdict.certified)
+            better = with_true_costs(better, context, decide)
+        if better.is_optimal or better.refutes_bound:
+            return replace(better, certified=verdict.certified)
     _logger.warning(
         "The first stage stands, but the best decisions at the nodes of no weight were not found. "
         "The costs of their scenarios, and so the mean and the std, may be too high."

@@ -55,7 +55,9 @@ def accuracy_of(objective: Lagrangian, risk_weights: Array) -> Accuracy:
     changes, cancelling = sensitivity(objective), min(terms, _terms_off_bounds(objective))
     if size <= max(_OF_CHANGES * changes, _OF_TERMS * cancelling, _VANISHED):
         allowed = max(_AT_ZERO * (max(changes, cancelling) or 1), _VANISHED, floor)
-        return Accuracy(allowed, size, allowed, objective.extents)
+        # A curved objective can also look so small because its variables are large.
+        sharp = allowed if problem.is_linear else allowed / max(1, objective.extents.max()) ** 2
+        return Accuracy(allowed, size, max(sharp, floor), objective.extents)
     # A variable that only caps a risk carries the risk's constant, and moves no more than it does.
     capped = (abs(risk_weights) - abs(objective.risk_weights)).clip(0)
     direct = terms - abs(objective.risk_weights) @ sizes.variables[problem.risk_columns]

@@ -44,9 +44,10 @@ def _faults(reading: Reading, verdict: Verdict) -> Iterator[str]:
     for risk, rows in zip(problem.risks, reading.extras, strict=False):
         assert risk.node is not None
         node, owner, known = risk.node, risk.node.definition.owner, point[: rows.shape[1]]
-        ours, unit = rows @ known, sizes.variables[risk.column]
+        ours, slack = rows @ known, PROMISE * sizes.variables[risk.column]
+        slack += verdict.accuracy.allowed if verdict.accuracy.furthest is not None else 0
         theirs = audit.values(node.operands, on_overflow=ours)
-        if not (abs(theirs - ours) <= _AGREEMENT * (abs(rows) @ abs(known)) + PROMISE * unit).all():
+        if not (abs(theirs - ours) <= _AGREEMENT * (abs(rows) @ abs(known)) + slack).all():
             yield f"a cost of Expectation '{risk.name}' has another value"
         audit.assume(node, point[risk.column])
         if node_behind(owner) is node:

@@ -161,7 +161,7 @@ class Lagrangian:
         with np.errstate(over="ignore"):
             reach = np.divide(worth @ pattern, terms, out=np.zeros(len(terms)), where=terms > 0)
         reach[problem.risk_columns] = 0
-        return np.minimum(reach, _FAR)
+        return np.minimum(reach, np.maximum(_FAR, sizes.variables))
 
     def _within_rows(self, reach: Array) -> Array:
         """Shorten each reach to what the constraints allow, if the others keep within theirs."""

@@ -16,7 +16,7 @@ from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.risk import Risk
 from pyomo_ddro.program.start import starting_state
-from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, PROMISE, SOLVER_TOLERANCE
+from pyomo_ddro.tolerances import FEASIBILITY, NO_LIMIT, OPTIMALITY, PROMISE, SOLVER_TOLERANCE
 from pyomo_ddro.verification.accuracy import Accuracy, accuracy_of
 from pyomo_ddro.verification.feasibility import state_at, violations
 from pyomo_ddro.verification.optimality import Gap, Lagrangian
@@ -80,6 +80,16 @@ class Verdict:
         )
 
     @property
+    def refutes_bound(self) -> bool:
+        """Whether the point is feasible and better than the candidate's own bound allows."""
+        bound = self.candidate.bound
+        return (
+            self.is_feasible
+            and bound is not None
+            and bound > self.objective + self.accuracy.allowed
+        )
+
+    @property
     def global_bound(self) -> float | None:
         """The bound, if it holds everywhere."""
         is_proved = self.problem.is_linear and self.candidate.bound is None
@@ -109,6 +119,8 @@ class Verdict:
         candidate = self.candidate
         if self.state is None or candidate.status is not Status.OPTIMAL:
             return candidate.message
+        if self.refutes_bound:
+            return f"{candidate.solver} reported a bound that a feasible point refutes"
         if not self.is_feasible:
             name = self.problem.names.row_name(self.worst_row)
             return f"{candidate.solver} reported a solution at which {name} does not hold"
@@ -129,7 +141,14 @@ def verify(
             return _as_infeasible(verdict)
         if verdict.is_feasible and _is_unbounded(verdict):
             return replace(verdict, status=Status.UNBOUNDED)
-        return verdict if verdict.state is None else _with_gap(verdict, gap or 0.0)
+        if verdict.state is None:
+            return verdict
+        verdict = _with_gap(verdict, gap or 0.0)
+        # A solver can stop short of its own test for divergence, where the slopes fade.
+        is_far = verdict.status is Status.FEASIBLE and abs(verdict.point).max() > NO_LIMIT
+        if is_far and not problem.is_linear and runs_away(problem, verdict.state, False):
+            return replace(verdict, status=Status.UNBOUNDED)
+        return verdict
 
 
 def _with_point(verdict: Verdict, point: Array, leeway: float) -> Verdict:
@@ -196,7 +215,7 @@ def _with_gap(verdict: Verdict, users_gap: float) -> Verdict:
 
 def _by_bound(verdict: Verdict, bound: float) -> Verdict:
     """Take the gap from a bound. One above a feasible objective is refuted, and is dropped."""
-    if verdict.is_feasible and bound > verdict.objective + verdict.accuracy.allowed:
+    if verdict.refutes_bound:
         return replace(verdict, gap=Gap(bound - verdict.objective))
     gap = Gap(abs(verdict.objective - bound))
     return replace(

@@ -1,11 +1,15 @@
 """Models of kinds that the generator does not draw, each against a closed form or a search."""
 
+from itertools import product
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import minimize_scalar
 
 import pyomo_ddro as ddro
+import pyomo_ddro.solving.plan
+from pyomo_ddro.program.candidate import Candidate, Status
 
 TAIL = ddro.DensityRatioBall.cvar(0.75)
 
@@ -82,3 +86,83 @@ def test_a_failure_names_the_coefficient_that_is_out_of_range():
     with pytest.raises(ddro.SolveError, match=r"1e\+18 of 'x' in constraint 'mix'") as caught:
         ddro.solve(m, options={"max_iter": 0})
     assert isinstance(caught.value, ddro.InputError) and m.x.value is None
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e10, 1e12])
+@pytest.mark.parametrize("ball", [ddro.DensityRatioBall.cvar(0.5), ddro.L2Ball(0.5)], ids=repr)
+@pytest.mark.parametrize("seed", range(3))
+def test_whole_packs_beside_a_huge_penalty(seed, ball, penalty):
+    random = np.random.default_rng(seed)
+    sizes, needs = random.integers(5, 40, 3), random.uniform(20, 90, 4).round(1)
+    prices = (sizes * random.uniform(0.9, 1.2, 3)).round(2)
+    m = pyo.ConcreteModel()
+    m.need = pyo.Param(mutable=True, initialize=1)
+    m.packs = pyo.Var(range(3), domain=pyo.NonNegativeIntegers)
+    m.short = pyo.Var(bounds=(0, None))
+    m.meet = pyo.Constraint(expr=sizes @ list(m.packs.values()) + m.short >= m.need)
+    m.cost = pyo.Objective(expr=prices @ list(m.packs.values()) + penalty * m.short)
+    program = ddro.StochasticProgram.from_data(m, ["packs[0]"], [{"need": d} for d in needs])
+    plans = np.array(list(product(range(19), repeat=3)))
+
+    def worst(first):
+        own = plans[plans[:, 0] == first]
+        return ball.worst_case([(own @ prices)[own @ sizes >= d].min() for d in needs]).value
+
+    assert program.solve(ball).objective == pytest.approx(min(map(worst, range(19))), rel=1e-6)
+
+
+def test_a_bound_that_the_true_costs_refute_is_no_answer(monkeypatch):
+    """The solver is made to stop at its first point, and to call that optimal."""
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var(range(4), domain=pyo.Integers, bounds=(1, 5), initialize=5)
+    minimising(m, list(m.y.values()))
+
+    def lying(problem, start, context):
+        yield Candidate(Status.OPTIMAL, "", "liar", start.point, bound=start.objective)
+
+    def plan(problem, *others):
+        return [lying] if problem.risks else honest(problem, *others)
+
+    honest = pyomo_ddro.solving.plan.plan
+    monkeypatch.setattr(pyomo_ddro.solving.plan, "plan", plan)
+    with pytest.raises(ddro.SolveError, match="a feasible point refutes"):
+        ddro.solve(m)
+
+
+@pytest.mark.parametrize("now", [0, 1.7e9, 1.7e12])
+@pytest.mark.parametrize("has_start", [False, True])
+def test_a_quadratic_in_timestamps(now, has_start):
+    m = pyo.ConcreteModel()
+    m.begin, m.end = (pyo.Var(initialize=now if has_start else None) for _ in range(2))
+    m.length = pyo.Constraint(expr=m.end >= m.begin + 40)
+    m.cost = pyo.Objective(expr=(m.begin - now - 5) ** 2 + (m.end - m.begin - 30) ** 2)
+    assert ddro.solve(m).objective == pytest.approx(100, rel=1e-5)
+
+
+@pytest.mark.parametrize("radius", [1e3, 1e10])
+def test_a_square_may_have_a_limit_of_1e20(radius):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=radius / 9), pyo.Var(initialize=radius / 9)
+    m.disc = pyo.Constraint(expr=m.x**2 + m.y**2 <= radius**2)
+    m.gain = pyo.Objective(expr=3 * m.x + 4 * m.y, sense=pyo.maximize)
+    assert ddro.solve(m).objective == pytest.approx(5 * radius, rel=1e-6)
+
+
+def test_a_root_grows_without_limit():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(1, 1e20))
+    m.gain = pyo.Objective(expr=pyo.sqrt(m.x), sense=pyo.maximize)
+    with pytest.raises(ddro.UnboundedError):
+        ddro.solve(m)
+
+
+def test_a_program_with_abs_has_true_costs():
+    m, needs = pyo.ConcreteModel(), [1, 2, 4, 6, 9, 25, 3, 5]
+    m.need = pyo.Param(mutable=True, initialize=1)
+    m.plan, m.actual = pyo.Var(bounds=(0, None)), pyo.Var()
+    m.meet = pyo.Constraint(expr=m.actual >= m.need)
+    m.cost = pyo.Objective(expr=abs(m.actual - m.plan) + 0.6 * m.plan + m.need)
+    result = ddro.StochasticProgram.from_data(m, ["plan"], [{"need": d} for d in needs]).solve(TAIL)
+    plan = result.decisions["plan"]
+    costs = [max(d - plan, 0) + 0.6 * plan + d for d in needs]
+    assert list(result.report.costs.values()) == pytest.approx(costs)

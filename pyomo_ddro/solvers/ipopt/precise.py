@@ -24,6 +24,7 @@ MONOTONE = {"mu_strategy": "monotone"}
 _BARRIER_GAP = 1e-8  # what the barrier may add to the objective: well below OPTIMALITY
 _LEEWAY = 10  # a run that stalls within this factor of its tolerances still passes the verifier
 _STALLED_ITERATIONS = 5  # Newton's method gains that factor in fewer, if it can at all
+_ENDLESS = 1e300  # a limit that means none is infinite by now, so any other holds in earnest
 _ITERATIONS = 500  # past this, another method is a better use of the time
 
 
@@ -49,6 +50,8 @@ def run_precisely(
         "acceptable_iter": _STALLED_ITERATIONS,
         "bound_relax_factor": 0,
         "max_iter": _ITERATIONS,
+        "nlp_lower_bound_inf": -_ENDLESS,
+        "nlp_upper_bound_inf": _ENDLESS,
     }
     return run(program, derivatives, precise | in_ipopts_words(options), tee)
 
