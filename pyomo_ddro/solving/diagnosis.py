@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from pyomo_ddro.algorithms.benders.benders import DECLINED
 from pyomo_ddro.algorithms.outer import outer_approximation
 from pyomo_ddro.algorithms.search import search, verdicts
 from pyomo_ddro.arrays import Indices, totals
@@ -49,7 +50,7 @@ def _infeasibility(problem: Problem, start: State, context: Context) -> Iterator
     """Prove the problem infeasible, or else solve it again from a feasible point."""
     yield (verdict := feasibility(problem, start, context))
     if verdict.is_feasible and verdict.state is not None:
-        yield from as_planned(problem, verdict.state, replace(context, cache={}))
+        yield from as_planned(problem, verdict.state, replace(context, cache={DECLINED: True}))
 
 
 def feasibility(problem: Problem, start: State, context: Context) -> Verdict:

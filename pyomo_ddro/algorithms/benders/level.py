@@ -56,8 +56,9 @@ _GAPS_PER_UNIT = 300.0
 # The search has stalled after this many steps, for each variable and in all, without halving the
 # gap. The public problems need under 5 for each variable.
 _PATIENCE_PER_VARIABLE, _PATIENCE = 40, 400
-# A step can miss a row by more than the verifier allows. If so many do, the rows are ill-scaled.
-_MOST_REJECTED = 10
+# The public problems confirm a centre under 20 times. Where the steps miss an ill-scaled row, or
+# the cuts miss the costs by rounding, it would go on for ever.
+_MOST_CONFIRMATIONS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +200,7 @@ class _Descent:
         #: Points at which all scenarios were solved, and the last one that only seems good.
         self._verified: list[Point] = []
         self._promising: list[Point] = []
-        self._bound, self._rejected = Bound(-math.inf), 0
+        self._bound, self._confirmations = Bound(-math.inf), 0
         #: The bound, or while that is far away a guess. Gaps are measured from it.
         self._floor = -math.inf
 
@@ -276,6 +277,9 @@ class _Descent:
 
     def _confirm(self, centre: Point, is_closed: bool) -> None:
         """Evaluate the centre with more accuracy."""
+        self._confirmations += 1
+        if self._confirmations > _MOST_CONFIRMATIONS:
+            raise Undecided("no point that the cuts promise turns out as good")
         method, floor = self._method, self._floor
         accuracy = (
             Accuracy.WEIGHTED if is_closed and centre.accuracy == Accuracy.SAMPLE else Accuracy.ALL
@@ -302,10 +306,6 @@ class _Descent:
                 if p.objective < point.objective or p.excess < point.excess
             )
             self._verified = [*others, point]
-        elif (rejected := self._rejected + 1) < _MOST_REJECTED:
-            self._rejected = rejected
-        else:
-            raise Undecided("the steps keep missing the first stage's own constraints")
 
     def _feasible_point(self) -> Point | None:
         """A point near the start at which every scenario has a recourse, whatever its risks."""
