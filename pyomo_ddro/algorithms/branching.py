@@ -2,8 +2,9 @@
 
 A solver takes 1e-9 for 0, and 1e-9 times a big M lets a constraint go. So each M is first shrunk
 to what the variables' ranges need. A row whose M is still beyond what the solver can resolve is
-left out, and a penalty beyond it is lowered. Both are relaxations. Each solution is finished by fixing its integers and solving for
-the rest. If that fails or costs more, the search branches on the integer that is to blame.
+left out, and a penalty beyond it is lowered. Both are relaxations. Each solution is finished by
+fixing its integers and solving for the rest. If that fails or costs more, the search branches on
+the integer that is to blame.
 """
 
 from __future__ import annotations
@@ -41,6 +42,8 @@ _MOST_NODES = 2000  # each is a whole search by the solver, so more would take m
 
 @dataclass(frozen=True, eq=False)
 class _Node:
+    """A node of the search: bounds on the variables, and a lower bound on the objective."""
+
     lower: Array
     upper: Array
     bound: float = -math.inf
@@ -142,7 +145,7 @@ class _Search:
         return solved
 
     def _bound(self, candidate: Candidate) -> float:
-        """What a run proves of its node. One with all its integers fixed is an LP."""
+        """Return the lower bound that a run proves for its node."""
         if candidate.status is Status.INFEASIBLE:
             return math.inf
         if candidate.bound is None and candidate.status is Status.OPTIMAL:
@@ -150,11 +153,13 @@ class _Search:
         return -math.inf if candidate.bound is None else candidate.bound
 
     def _value(self, candidate: Candidate) -> float:
+        """Return the objective at a candidate's point."""
         assert candidate.point is not None
         point = complete(candidate.point.copy(), self._program.used_families)
         return float(first_row(self._program.rows) @ point)
 
     def _is_closed(self, bound: float) -> bool:
+        """Whether a node with this lower bound can be pruned."""
         if self._best is None:
             return bound == math.inf
         share = OPTIMALITY / 3 + (self._context.options.gap or 0)
@@ -232,55 +237,55 @@ class _Search:
             upper=np.where(falls, upper, program.columns.upper),
         )
         scaling = Scaling(np.concatenate([[1], self._units[1:], self._units[:1]]), units)
-        found = run(furthest, scaling, Highs({}), self._quiet)
-        if found.status is not Status.OPTIMAL or found.point is None:
+        solved = run(furthest, scaling, Highs({}), self._quiet)
+        if solved.status is not Status.OPTIMAL or solved.point is None:
             return lower, upper
-        reach = (weights @ (found.point - ends) + 1) * units
+        reach = (weights @ (solved.point - ends) + 1) * units
         least, most = np.maximum(lower, upper - reach), np.minimum(upper, lower + reach)
         return np.where(falls, least, lower), np.where(rises, most, upper)
 
-    def _finish(self, program: Program, found: Candidate, is_exact: bool) -> None:
-        """Fix a solution's integers and solve for the rest, unless they are whole already."""
-        assert found.point is not None
-        columns, point = program.columns, found.point
-        whole = np.where(
+    def _finish(self, program: Program, candidate: Candidate, is_exact: bool) -> None:
+        """Fix a solution's integers, solve for the rest if need be, and update the incumbent."""
+        assert candidate.point is not None
+        columns, point = program.columns, candidate.point
+        rounded = np.where(
             columns.integer, np.clip(point.round(), columns.lower, columns.upper), point
         )
-        moves = abs(program.rows) @ abs(whole - point) / self._units
-        is_whole = moves.max() <= SOLVER_TOLERANCE and self._sizes(program).max() <= BIG
-        finished = replace(found, point=whole)
-        if not (is_exact and (is_whole or found.status is Status.TIME_LIMIT)):
-            lower, upper = np.where(columns.integer, whole, [columns.lower, columns.upper])
-            fixed = folded(program.with_columns(start=whole, lower=lower, upper=upper))
+        moves = abs(program.rows) @ abs(rounded - point) / self._units
+        is_integral = moves.max() <= SOLVER_TOLERANCE and self._sizes(program).max() <= BIG
+        finished = replace(candidate, point=rounded)
+        if not (is_exact and (is_integral or candidate.status is Status.TIME_LIMIT)):
+            lower, upper = np.where(columns.integer, rounded, [columns.lower, columns.upper])
+            fixed = folded(program.with_columns(start=rounded, lower=lower, upper=upper))
             rest = run(fixed, self._scaling, self._solver, self._quiet)
             if rest.status is not Status.OPTIMAL:
                 self._unfinished = self._unfinished or finished
                 return
-            finished = replace(found, point=rest.point)
+            finished = replace(candidate, point=rest.point)
         if (objective := self._value(finished)) < self._objective:
             self._best, self._objective = finished, objective
 
     def _children(
-        self, node: _Node, program: Program, found: Candidate, is_dropped: Mask
+        self, node: _Node, program: Program, candidate: Candidate, is_dropped: Mask
     ) -> list[_Node]:
         """Split the range of the integer whose rounding, or whose dropped row, matters most."""
         matrix, columns = program.rows, program.columns
         row, column = entry_rows(matrix), matrix.indices
         point = np.clip(
-            columns.start if found.point is None else found.point, node.lower, node.upper
+            columns.start if candidate.point is None else candidate.point, node.lower, node.upper
         )
-        whole = np.where(columns.integer, point.round(), point)
-        values = program.values(whole)
+        rounded = np.where(columns.integer, point.round(), point)
+        values = program.values(rounded)
         excess = np.maximum(program.lower - values, values - program.upper).clip(0) / self._units
-        if found.point is None:  # an unbounded relaxation needs one of its rows back
-            excess = np.full(len(excess), 1.0 * (found.status is Status.UNBOUNDED))
+        if candidate.point is None:  # an unbounded relaxation needs one of its rows back
+            excess = np.full(len(excess), 1.0 * (candidate.status is Status.UNBOUNDED))
         sizes = abs(matrix.data) / self._units[row] * columns.integer[column]
-        blame = sizes * abs(whole - point)[column]
+        blame = sizes * abs(rounded - point)[column]
         blame += np.where(sizes > _UNRESOLVED, (is_dropped * excess)[row], 0)
         if not blame.max(initial=0) > 0:
             return []
         chosen = column[blame.argmax()]
-        value, lower, upper = whole[chosen], node.lower[chosen], node.upper[chosen]
+        value, lower, upper = rounded[chosen], node.lower[chosen], node.upper[chosen]
         children = []
         # The last is searched first. Leaving the value is what lets a broken row go.
         for low, high in ((value, value), (lower, value - 1), (value + 1, upper)):

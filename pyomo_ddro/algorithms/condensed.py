@@ -1,7 +1,7 @@
 """Let IPOPT see only the decisions, with each worst case as one function of them.
 
-The worst case's corners are rounded, ever less. Then scenarios whose order does not matter are
-merged, and the small problem that remains is solved exactly.
+The worst case is smoothed, over an ever smaller width. Then scenarios whose order does not matter
+are aggregated, and the small problem that remains is solved exactly.
 """
 
 from __future__ import annotations
@@ -27,18 +27,18 @@ from pyomo_ddro.solvers.ipopt.solver import Ipopt
 from pyomo_ddro.verification.verifier import Verdict
 
 # As many scenarios as there are variables can tie at the optimum. With these margins around them,
-# the first merging is nearly always right.
+# the first scenario aggregation is nearly always right.
 _SPARE, _FOR_EACH_TIE = 60, 8
-_STAGES = 10  # each narrows a rounding about tenfold, and a float has few more digits to spare
-# The first widths, in units of the costs. A wide one makes a CVaR's many corners easy; a round ball
-# has one corner, where all costs are equal, and is exact away from it.
+_STAGES = 10  # each narrows the smoothing about tenfold, and a float has few more digits to spare
+# The first smoothing widths, in units of the costs. A wide one makes a CVaR's many kinks easy. A
+# divergence ball has one kink, where all costs are equal, and is exact away from it.
 _WIDE, _WIDE_IF_WARM, _NARROW = 0.3, 0.1, 0.03
-_AIM, _ENOUGH = 0.7, 1.5  # scenarios in a rounding, over those that merging keeps apart
-_FASTEST, _STEADY = 0.02, 0.1  # narrowings that Newton's method follows in a few steps
-_STUCK = 0.3  # if this share of the scenarios stays in a narrower rounding, they tie at the optimum
+_AIM, _ENOUGH = 0.7, 1.5  # scenarios within the width, over those that aggregation keeps apart
+_FASTEST, _STEADY = 0.02, 0.1  # factors on the width that Newton's method follows in a few steps
+_STUCK = 0.3  # if this share of the scenarios stays within a smaller width, they tie at the optimum
 _EXACT_RUNS = 2  # the second is in better units; a third would not help
 _CUTS = 60  # a few for each variable, beyond which the dual in full is the faster
-# A rounded problem only has to come near. The limits on steps are several times the usual number.
+# A smoothed problem only has to come near. The limits on steps are several times the usual number.
 _ROUGH = {"tol": 1e-4, "compl_inf_tol": 1e-4, "max_iter": 40}
 _PRECISE = {"max_iter": 60}
 # Where curved costs cannot meet a limit, IPOPT wanders unless it is told to expect that.
@@ -49,21 +49,21 @@ _WARM = {"bound_push": 1e-4, "bound_frac": 1e-4, "slack_bound_push": 1e-4}
 def condensed(problem: Problem, start: State, context: Context) -> Candidates:
     """Solve a continuous problem, some of whose risks have many costs of a few variables."""
     scaling, state = by_sensitivity(problem, start), start
-    roundings = {
-        k: _Rounding(risk, start.costs[k], scaling.columns[risk.column], context.is_warm)
+    schedules = {
+        k: _SmoothingSchedule(risk, start.costs[k], scaling.columns[risk.column], context.is_warm)
         for k, risk in enumerate(problem.risks)
         if risk.is_condensable and not risk.ball.is_point()
     }
-    can_round = bool(roundings) and all(each.smoothing for each in roundings.values())
-    if can_round:
-        state = yield from _narrowing(problem, start, scaling, roundings, context)
+    can_smooth = bool(schedules) and all(schedule.smoothing for schedule in schedules.values())
+    if can_smooth:
+        state = yield from _narrowing(problem, start, scaling, schedules, context)
     solver = Ipopt.tuned(ADAPTIVE, context)
     risks = zip(problem.risks, state.costs, state.worst, strict=True)
     if not all(
         _merged(risk, costs, worst.distribution, None).is_whole for risk, costs, worst in risks
     ):
         yield from until_exact(problem, state, context, solver, _merged)
-    if can_round:
+    if can_smooth:
         yield from cutting_planes(problem, state, context, solver, _CUTS)
 
 
@@ -71,29 +71,31 @@ def _narrowing(
     problem: Problem,
     state: State,
     scaling: Scaling,
-    roundings: dict[int, _Rounding],
+    schedules: dict[int, _SmoothingSchedule],
     context: Context,
 ) -> Candidates:
-    """Solve with ever narrower roundings, and return the last state."""
-    exact_runs, all_of = 0, roundings.values()
-    is_curved = any(each.risk.curved for each in all_of)
+    """Solve with ever smaller smoothing widths, and return the last state."""
+    exact_runs, all_schedules = 0, schedules.values()
+    is_curved = any(schedule.risk.curved for schedule in all_schedules)
     for stage in range(_STAGES):
-        parts: list[Approximation] = [
-            roundings[k].smooth if k in roundings else restricted(risk, state.costs[k], None)
+        approximations: list[Approximation] = [
+            schedules[k].smooth if k in schedules else restricted(risk, state.costs[k], None)
             for k, risk in enumerate(problem.risks)
         ]
-        is_rough = any(each.is_rough for each in all_of)
+        is_rough = any(schedule.is_rough for schedule in all_schedules)
         options = ADAPTIVE | (_ROUGH if is_rough else _PRECISE)
         options |= _CURVED if is_curved else {}
         options |= _WARM if stage or context.is_warm else {}
         candidate = solve_with(
-            problem, parts, state, scaling, Ipopt.tuned(options, context), context
+            problem, approximations, state, scaling, Ipopt.tuned(options, context), context
         )
         verdict = yield _without_claim(candidate)
         if is_curved and _is_lost(state, verdict):
-            parts = [roundings[k].centred if k in roundings else p for k, p in enumerate(parts)]
+            approximations = [
+                schedules[k].centred if k in schedules else p for k, p in enumerate(approximations)
+            ]
             solver = Ipopt.tuned(options | MONOTONE, context)
-            candidate = solve_with(problem, parts, state, scaling, solver, context)
+            candidate = solve_with(problem, approximations, state, scaling, solver, context)
             if candidate.status is Status.LOCALLY_INFEASIBLE:  # and this time of a relaxation
                 candidate = replace(candidate, status=Status.INFEASIBLE)
             verdict = yield candidate
@@ -101,24 +103,31 @@ def _narrowing(
             break
         if candidate.status is Status.OPTIMAL or verdict.is_feasible:
             state = verdict.state
-        for k, each in roundings.items():
-            each.move_to(verdict.state.costs[k])
-        if candidate.status is not Status.OPTIMAL or not all(each.smoothing for each in all_of):
+        for k, schedule in schedules.items():
+            schedule.move_to(verdict.state.costs[k])
+        if candidate.status is not Status.OPTIMAL or not all(
+            schedule.smoothing for schedule in all_schedules
+        ):
             break
-        exact_runs += all(each.is_exact for each in all_of)
+        exact_runs += all(schedule.is_exact for schedule in all_schedules)
         after = rescaled(verdict, 1)
-        for each in all_of:
-            each.narrow(after.columns[each.risk.column])
-        if exact_runs == _EXACT_RUNS or (is_rough and all(each.is_settled for each in all_of)):
+        for schedule in all_schedules:
+            schedule.narrow(after.columns[schedule.risk.column])
+        if exact_runs == _EXACT_RUNS or (
+            is_rough and all(schedule.is_settled for schedule in all_schedules)
+        ):
             break
-        # At a tie the costs' spread follows the rounding down to 0, and is no unit.
-        if stage == 0 or not any(each.is_centred for each in all_of):
+        # At a tie the costs' spread shrinks to 0 with the width, and is no use as a scale factor.
+        if stage == 0 or not any(schedule.is_centred for schedule in all_schedules):
             scaling = after
     return state
 
 
 def _without_claim(candidate: Candidate) -> Candidate:
-    """A rounding lies above the worst case, so its being infeasible says nothing."""
+    """Turn a claim of infeasibility into a failure.
+
+    A smoothed worst case lies above the true one, so its being infeasible proves nothing.
+    """
     return replace(candidate, status=Status.FAILED) if candidate.status.is_infeasible else candidate
 
 
@@ -130,12 +139,12 @@ def _is_lost(start: State, verdict: Verdict) -> bool:
 
 
 def _kept_apart(risk: Risk) -> int:
-    """How many scenarios not to merge: several for each one that can tie at the optimum."""
+    """Return how many scenarios not to aggregate: several for each that can tie at the optimum."""
     return _SPARE + _FOR_EACH_TIE * risk.inputs.shape[0]
 
 
 def _merged(risk: Risk, costs: Array, worst: Array, previous: Restriction | None) -> Restriction:
-    """Merge the scenarios whose order does not matter, and split them where that was wrong."""
+    """Aggregate the scenarios whose order does not matter, and split groups that proved wrong."""
     may_merge = previous is None or previous.groups is not None
     if risk.is_condensable and may_merge and not risk.ball.is_point():
         groups = risk.ball.groups(costs, risk.reference, _kept_apart(risk))
@@ -146,11 +155,11 @@ def _merged(risk: Risk, costs: Array, worst: Array, previous: Restriction | None
     return restricted(risk, costs, previous)
 
 
-class _Rounding:
-    """How one risk is rounded, from stage to stage.
+class _SmoothingSchedule:
+    """How one risk is smoothed, from stage to stage.
 
     Where many costs tie at the optimum, as at w = 0 in a classifier, no narrowing sets them apart.
-    There the rounding is centred on the last worst distribution: the method of multipliers. Its
+    There the smoothing is centred on the last worst distribution: the method of multipliers. Its
     optimum is then a lower bound, and converges to the true one.
     """
 
@@ -161,6 +170,7 @@ class _Rounding:
         self.move_to(costs)
 
     def move_to(self, costs: Array) -> None:
+        """Evaluate the smoothed worst case at these costs."""
         self.smoothing = self.smooth.of(self.risk, costs - costs.max())
 
     @property
@@ -170,7 +180,7 @@ class _Rounding:
 
     @property
     def centred(self) -> Smooth:
-        """A rounding that is nowhere above the worst case."""
+        """A smoothing that is nowhere above the worst case."""
         return Smooth(self.smooth.width, self.distribution)
 
     @property
@@ -188,15 +198,14 @@ class _Rounding:
 
     @property
     def is_settled(self) -> bool:
-        """Whether merging can take over."""
+        """Whether scenario aggregation can take over."""
         return self._is_round or self._crowding < _ENOUGH
 
     def narrow(self, unit: float) -> None:
+        """Shrink the smoothing width, and centre the smoothing if many costs tie."""
         assert self.smoothing is not None
-        before, self._crowding = (
-            self._crowding,
-            np.count_nonzero(self.smoothing.curvature) / _kept_apart(self.risk),
-        )
+        before = self._crowding
+        self._crowding = np.count_nonzero(self.smoothing.curvature) / _kept_apart(self.risk)
         if self._is_round:
             is_tied, factor = self.smoothing.scores is None, _STEADY
         else:

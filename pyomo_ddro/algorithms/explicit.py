@@ -1,4 +1,4 @@
-"""Solve with an explicit dual for each risk by an interior-point method, and refine what fell short."""
+"""Solve with each risk's explicit dual by an interior-point method, and refine until exact."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def explicit_dual(
 def cutting_planes(
     problem: Problem, start: State, context: Context, solver: Solver, rounds: int
 ) -> Candidates:
-    """Guard against the worst distributions seen so far. It is slow, but needs no ball's dual."""
+    """Solve by cutting planes over the worst distributions seen. It is slow, but needs no dual."""
 
     def refine(risk: Risk, costs: Array, worst: Array, previous: Restriction | None) -> Restriction:
         return hull([worst] if previous is None else [*previous.mixing.toarray(), worst])  # type: ignore[union-attr]
@@ -75,12 +75,15 @@ def until_exact(
     """
     context.deadline.check()
     scaling, done, failed = by_sensitivity(problem, state, follow_sensitivity), 0, 0
-    parts: Sequence[Restriction | None] = [None] * len(problem.risks)
+    restrictions: Sequence[Restriction | None] = [None] * len(problem.risks)
     for _ in range(rounds):
-        each = zip(problem.risks, state.costs, state.worst, parts, strict=True)
-        parts = [refine(risk, costs, worst.distribution, part) for risk, costs, worst, part in each]
-        is_whole = all(part.is_whole for part in parts)
-        candidate = solve_with(problem, parts, state, scaling, solver, context)
+        by_risk = zip(problem.risks, state.costs, state.worst, restrictions, strict=True)
+        restrictions = [
+            refine(risk, costs, worst.distribution, restriction)
+            for risk, costs, worst, restriction in by_risk
+        ]
+        is_whole = all(restriction.is_whole for restriction in restrictions)
+        candidate = solve_with(problem, restrictions, state, scaling, solver, context)
         if candidate.status is Status.UNBOUNDED and not is_whole:
             return False
         verdict = yield candidate

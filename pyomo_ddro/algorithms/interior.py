@@ -1,4 +1,4 @@
-"""The explicit dual by each solver that comes with the package, or by the one that the user named."""
+"""The explicit dual, solved by each built-in solver or by the one that the user named."""
 
 from __future__ import annotations
 
@@ -51,6 +51,7 @@ def last_resorts(problem: Problem, start: State, context: Context) -> Candidates
 
 
 def _breaks_nonlinear_equations(problem: Problem, start: State) -> bool:
+    """Whether the start violates a nonlinear equality constraint."""
     program = problem.program
     if not program.used_families:
         return False

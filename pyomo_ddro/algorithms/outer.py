@@ -48,8 +48,8 @@ def outer_approximation(
 ) -> Candidates:
     """Solve by `solver`, or by HiGHS, first with balanced rows and then with the user's own.
 
-    A solver that takes round balls gets them whole. Otherwise the `continuous` algorithms find
-    the best continuous variables for each choice of the integers, which speeds things up.
+    A solver that takes non-polyhedral balls gets them in full. Otherwise the `continuous`
+    algorithms find the best continuous variables for each choice of the integers, which is faster.
     """
     options = context.options.solver_options if problem.has_integers else {}
     precise, default = solver or Highs({**PRECISE, **options}), solver or Highs(options)
@@ -77,7 +77,7 @@ def _is_distrusted(problem: Problem) -> bool:
 
 
 class _Rounds:
-    """The rounds of the approximation, and what they have learnt."""
+    """The iterations of outer approximation, and the worst distributions seen in them."""
 
     def __init__(
         self,
@@ -139,7 +139,10 @@ class _Rounds:
         return None
 
     def _look_far(self, scaling: Scaling, solver: Solver) -> bool:
-        """Note a far point, which shows where the polytope is too small. Returns if there is one."""
+        """Add the worst distributions at a distant point. Returns whether there is such a point.
+
+        They cut off a direction in which the master problem is unbounded.
+        """
         far = self._master(_boxed(self._problem, self._state, scaling), scaling, solver)
         if far.point is None or (state := self._problem.at(far.point)) is None:
             return False
@@ -148,17 +151,20 @@ class _Rounds:
 
     def _master(self, problem: Problem, scaling: Scaling, solver: Solver) -> Candidate:
         """Solve with the present polytopes, in units that suit the last point if there is one."""
-        parts, columns = [part for part in self._parts if part], scaling.columns.copy()
-        for k, (risk, part) in enumerate(zip(problem.risks, parts, strict=True)):
-            is_conic = "linear" not in part.ball.forms and not part.ball.is_point()
+        restrictions, columns = (
+            [restriction for restriction in self._parts if restriction],
+            scaling.columns.copy(),
+        )
+        for k, (risk, restriction) in enumerate(zip(problem.risks, restrictions, strict=True)):
+            is_conic = "linear" not in restriction.ball.forms and not restriction.ball.is_point()
             columns[risk.column] = units.risk_unit(problem, k, columns, self.verdict)
             columns[risk.column] *= TYPICAL_QUANTITY if is_conic else 1
         risk_units = columns[problem.risk_columns].tolist()
         scaling = units.with_risks(problem, scaling, risk_units)
-        origins = [units.risk_origin(problem, k, self.verdict) for k in range(len(parts))]
+        origins = [units.risk_origin(problem, k, self.verdict) for k in range(len(restrictions))]
         form = self._context.options.form
         forms = (str(form),) if form in solver.forms else solver.forms
-        duals = Duals(parts, self._state, risk_units, origins, forms)
+        duals = Duals(restrictions, self._state, risk_units, origins, forms)
         program = duals.apply(problem)
         costs = first_row(folded(program).rows) * padded(columns, len(program.columns))
         scaling.rows[0] = cost_unit(costs[1:])
@@ -171,9 +177,15 @@ class _Rounds:
         is_polytope = "linear" in ball.forms
         if is_whole and not ball.is_point() and (is_polytope or self._takes_any_ball):
             return in_full(risk)
-        part = restricted(risk, self._state.costs[k], self._parts[k] if is_polytope else None)
-        if self._takes_any_ball or "linear" in part.ball.forms or part.ball.is_point():
-            return part
+        restriction = restricted(
+            risk, self._state.costs[k], self._parts[k] if is_polytope else None
+        )
+        if (
+            self._takes_any_ball
+            or "linear" in restriction.ball.forms
+            or restriction.ball.is_point()
+        ):
+            return restriction
         if (inside := faceted(ball, reference, seen)) is not None:
             return Restriction(inside, reference)
         return hull(
@@ -191,6 +203,7 @@ class _Rounds:
             seen += [verdict.saddles[risk.column]] if risk.column in verdict.saddles else []
 
     def _solve_continuous(self, problem: Problem) -> Verdict | None:
+        """Solve a continuous problem, and return its verdict if that is feasible."""
         if not self._continuous:
             return None
         context = self._context.inner(accept_feasible=False).in_process()
@@ -205,6 +218,7 @@ def _with_integers_fixed(problem: Problem, point: Array) -> Problem:
 
 
 def _boxed(problem: Problem, state: State, scaling: Scaling) -> Problem:
+    """Return the problem with its variables bounded to a large box around the state."""
     columns, reach = problem.program.columns, np.ceil(_FAR * scaling.columns)
     reach[problem.risk_columns] = np.inf
     return problem.with_columns(

@@ -50,6 +50,7 @@ def search(strategy: Strategy, problem: Problem, start: State, context: Context)
 
 
 def _first_proof(strategy: Strategy, problem: Problem, start: State, context: Context) -> Verdict:
+    """Run the strategy until a verdict is conclusive, or else return the incumbent."""
     if (verdict := _without_a_choice(problem, start)) is not None:
         return verdict
     incumbent = _Incumbent(problem, context)
@@ -75,10 +76,8 @@ def _first_proof(strategy: Strategy, problem: Problem, start: State, context: Co
 
 def _without_a_choice(problem: Problem, start: State) -> Verdict | None:
     """The verdict on the only point, if every variable is fixed."""
-    program, variables = (
-        problem.program,
-        np.setdiff1d(problem.everything.variables, problem.risk_columns),
-    )
+    program = problem.program
+    variables = np.setdiff1d(problem.everything.variables, problem.risk_columns)
     if problem.sos or (program.columns.lower < program.columns.upper)[variables].any():
         return None
     only = Candidate(Status.OPTIMAL, "there is nothing to choose", "none", start.point)
@@ -121,7 +120,7 @@ class _Incumbent:
 
 
 def _merit(verdict: Verdict) -> tuple[Any, ...]:
-    """Lower for the verdict that is the better answer, or the more telling failure."""
+    """Return a sort key that is lower for the better answer, or the more telling failure."""
     if verdict.is_optimal:
         # A constraint that is broken within its tolerance must not make a point look better.
         return 0, not verdict.is_sharp, verdict.objective + 2 * verdict.gap.complementarity

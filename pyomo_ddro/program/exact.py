@@ -20,7 +20,7 @@ _LINEAR = (
 
 
 def exact_constant(expression: Any, minus: Any = None) -> tuple[float, float] | None:
-    """The rounded constant of `expression − minus`, and the rest of it. None if it is not linear."""
+    """Return the constant of `expression − minus` and its rounding error; None if nonlinear."""
     try:
         exact = _constant(expression)[0] - (0 if minus is None else _constant(minus)[0])
         return float(exact), float(exact - Fraction(float(exact)))

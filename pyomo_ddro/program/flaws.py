@@ -1,4 +1,4 @@
-"""Flaws in a model's data: numbers that are none, and limits that miss by a rounding error."""
+"""Flaws in a model's data: NaNs, infinities, and limits that miss by a rounding error."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def forgive_rounding(program: Program, constraints: Sequence[Any]) -> dict[int, 
             miss, terms, moves = over[row], lowest[entries], (1, 1)
         else:
             miss, terms, moves = under[row], highest[entries], (-1, -1)
-        # Whole numbers are exact, so M(1 − z) counts as what is left of it.
+        # Integers are exact, so M(1 − z) counts only by what remains after cancellation.
         is_term = ~program.is_folded[rows.indices[entries]] & (terms != 0)
         constant = abs(lower[row] if cross[row] > 0 else terms[~is_term].sum())
         sizes, spans = abs(terms[is_term]), (highest - lowest)[entries][is_term]

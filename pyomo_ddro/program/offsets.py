@@ -19,9 +19,9 @@ _LINKS = 3  # differences, such as (end − start)², through which an offset is
 def offsets(program: Program, costs: Sequence[Sparse] = ()) -> Array:
     """For each variable, the value that it is best measured from, which for most is 0.
 
-    It is another if the variable must lie far from 0, or a nonlinear term says so. In a linear program it is also another,
-    whatever the units, if its constraints all bind near one point, or if its term there cancels
-    the constants of the objective or of the `costs`.
+    It is nonzero if the variable must lie far from 0, or a nonlinear term says so. In a linear
+    program it is also nonzero, whatever the units, if its constraints all bind near one point, or
+    if its term there cancels the constants of the objective or of the `costs`.
     """
     columns, is_linear = program.columns, not program.used_families
     is_large = _has_large_limits(program)

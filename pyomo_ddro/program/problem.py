@@ -113,7 +113,7 @@ class Problem:
 
     @property
     def is_linear(self) -> bool:
-        """Whether it is linear but for its balls."""
+        """Whether the problem is linear, apart from its balls."""
         return not (self.everything.used_families or any(risk.curved for risk in self.risks))
 
     @property

@@ -50,6 +50,7 @@ class Family:
     inputs: Sparse
 
     def inputs_at(self, point: Array) -> Array:
+        """Return the kernel's inputs at a point."""
         return self.inputs @ point[: self.inputs.shape[1]]
 
 
@@ -71,6 +72,7 @@ class Columns:
 
     @classmethod
     def free(cls, count: int) -> Columns:
+        """Return unbounded continuous columns that start at 0."""
         unbounded = np.full(count, np.inf)
         return cls(np.zeros(count), -unbounded, unbounded, np.zeros(count, dtype=bool))
 
@@ -87,6 +89,7 @@ class Program:
 
     @cached_property
     def used_families(self) -> list[Family]:
+        """The families whose outputs appear in some row."""
         used = used_columns(self.rows, len(self.columns))
         return [family for family in self.families if used[family.columns].any()]
 
@@ -125,7 +128,7 @@ class Program:
 
     @cached_property
     def is_folded(self) -> Mask:
-        """By column: whether it is a whole number by definition, which is exact like a constant."""
+        """By column: whether it is an integer or fixed at one, and so exact like a constant."""
         columns = self.columns
         is_whole = (columns.lower == columns.upper) & (columns.lower == np.round(columns.lower))
         is_folded = columns.integer | is_whole
@@ -139,7 +142,7 @@ class Program:
     def without_huge_limits(self) -> Program:
         """The same program, with bounds and linear rows' limits such as 1e20 made infinite.
 
-        A square reaches that size in earnest.
+        Nonlinear rows keep their limits, since a square can really be that large.
         """
         constant, columns = constants(self.rows), self.columns
         is_computed = np.zeros(len(columns))
@@ -183,7 +186,7 @@ class Program:
 
 
 def relative_error(value: Any, share: float = DATA_SLACK) -> Any:
-    """By what share a given value may be off, if a small one may be off by this share."""
+    """Return the relative error allowed in a value: `share` if it is small, and less if large."""
     return share * _LARGEST_SIZE / np.maximum(abs(value), _LARGEST_SIZE) + SAME
 
 
@@ -215,18 +218,20 @@ def complete(point: Array, families: Sequence[Family]) -> Array:
 
 
 def constants(matrix: Sparse) -> Array:
-    """Column 0. This and `first_row` skip the overhead of SciPy's indexing."""
+    """Return column 0 as a dense vector, without the overhead of SciPy's indexing."""
     entries = np.flatnonzero(matrix.indices == 0)
     rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
     return totals(rows, matrix.data[entries], matrix.shape[0])
 
 
 def first_row(matrix: Sparse) -> Array:
+    """Return row 0 as a dense vector, without the overhead of SciPy's indexing."""
     end = matrix.indptr[1]
     return totals(matrix.indices[:end], matrix.data[:end], matrix.shape[1])
 
 
 def used_columns(matrix: Sparse, width: int) -> Mask:
+    """Return a mask of the columns in which the matrix stores an entry."""
     used = np.zeros(width, dtype=bool)
     used[matrix.indices] = True
     return used
@@ -240,12 +245,14 @@ def widen(matrix: Sparse, width: int) -> Sparse:
 
 
 def stack(matrices: Sequence[Sparse], width: int) -> Sparse:
+    """Stack matrices vertically, each widened to `width` columns."""
     return sparse.vstack([widen(matrix, width) for matrix in matrices], format="csr")
 
 
 def scale(
     matrix: Sparse, row_factors: Array | Mask | None, column_factors: Array | Mask | None
 ) -> Sparse:
+    """Return a copy of the matrix with its rows and columns multiplied by these factors."""
     scaled = matrix.copy()
     if row_factors is not None:
         scaled.data *= np.repeat(row_factors, np.diff(matrix.indptr))

@@ -79,13 +79,14 @@ class Reader:
         self._owners: list[Any] = [None]  # of the objective, and then of each of the extras
 
     def objective(self, expression: Any, sense: int, owner: Any) -> None:
+        """Read the objective. `owner` is the component that errors name."""
         if expression is None:
             raise InputError(f"Objective '{owner.name}' is empty. Give it an expression.")
         self._sense, self._objective, self._owners[0] = int(sense), expression, owner
         self._rows[0] = {c: self._sense * v for c, v in self._terms(expression, owner).items()}
 
     def constraints(self, constraints: Iterable[Any]) -> None:
-        """One that was read before is passed over."""
+        """Read these constraints, skipping any that was read before."""
         for constraint in constraints:
             if id(constraint) not in self._constraints:
                 try:
@@ -100,7 +101,10 @@ class Reader:
         self._owners.append(owner)
 
     def finish(self, boxes: Sequence[Any] = ()) -> Reading:
-        """Raises InfeasibleError for a fixed variable out of its range, or limits that cross."""
+        """Build the Program from all that was read.
+
+        Raises InfeasibleError for a fixed variable out of its range, or limits that cross.
+        """
         translator = self._translator
         for block in boxes:
             self.constraints(active(block, pyo.Constraint))
@@ -160,6 +164,7 @@ class Reader:
         return self._body(left, 0.0 if is_equation else -math.inf, 0.0, minus=right)
 
     def _limit(self, side: Any, default: float) -> float:
+        """Return the value of one limit of a ranged constraint, which must be constant."""
         terms = {0: default} if side is None else self._translator.terms(side)
         if any(coefficient for column, coefficient in terms.items() if column):
             raise InputError("a limit of its range is variable; write it as two constraints")
@@ -205,6 +210,7 @@ class Reader:
         ]
 
     def _require_numbers(self, reading: Reading) -> None:
+        """Raise InputError if any row holds a NaN or an infinite number."""
         program = reading.program
         bad, *extras = rows_with_bad_data([program.rows, *reading.extras], program)
         bad |= ~(program.lower < math.inf) | ~(program.upper > -math.inf)

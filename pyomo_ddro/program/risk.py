@@ -64,6 +64,7 @@ class Risk:
         return self.inputs @ point[: self.inputs.shape[1]]
 
     def costs_of(self, inputs: Array) -> Array:
+        """Return the scenarios' costs, given the values of the inputs."""
         if self.curved is not None:
             return self.sign * self.curved.values(inputs)
         if self.matrix is None:
@@ -122,11 +123,12 @@ class Risk:
 
 
 def is_many(scenarios: int, variables: int) -> bool:
+    """Whether there are enough scenarios, for this many variables, to make condensing pay."""
     return scenarios >= max(_MANY_SCENARIOS, _SCENARIOS_PER_VARIABLE * variables)
 
 
 def condensed_if_it_pays(risk: Risk, program: Program) -> Risk:
-    """Many costs of a few variables, as a matrix times those variables or a function of them."""
+    """Rewrite many costs of a few variables as a matrix or a function of those, if that pays."""
     inputs, count = risk.inputs, len(risk.reference)
     nonlinear: Mask = np.zeros(len(program.columns), dtype=bool)
     for family in program.families:
@@ -150,9 +152,10 @@ def condensed_if_it_pays(risk: Risk, program: Program) -> Risk:
 
 
 def _curved(risk: Risk, program: Program) -> Risk:
-    found = as_curved(risk.inputs, program, partial(is_many, len(risk.reference)))
-    if found is None:
+    """Return the risk with its nonlinear costs condensed, or unchanged if they cannot be."""
+    condensed = as_curved(risk.inputs, program, partial(is_many, len(risk.reference)))
+    if condensed is None:
         return risk
-    curved, shared = found
+    curved, shared = condensed
     inputs = selector(shared, len(program.columns))
     return replace(risk, inputs=inputs, curved=curved, rows=risk.inputs, is_condensable=True)

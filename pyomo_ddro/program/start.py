@@ -35,7 +35,7 @@ def starting_state(problem: Problem) -> State:
 def _with_caps_met(problem: Problem, state: State) -> State:
     """Move each variable that only caps a risk, as t does in "risk ≤ t", to where it holds.
 
-    A solver's steps are as long as the costs' spread, and their level can be millions of those.
+    A solver's steps are about as long as the costs' spread, and their mean can be far larger.
     """
     program, point = problem.program, state.point.copy()
     rows, columns = program.rows, program.columns

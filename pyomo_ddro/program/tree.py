@@ -58,12 +58,12 @@ def among(varying: Varying | None, positions: Indices) -> Varying | None:
     """What varies at these positions, numbered by their order."""
     if varying is None:
         return None
-    _, found, where = np.intersect1d(varying.where, positions, return_indices=True)
-    if not len(found):
+    _, matches, where = np.intersect1d(varying.where, positions, return_indices=True)
+    if not len(matches):
         return None
-    if len(found) == len(varying.where):
-        return Varying(where[np.argsort(found)], varying.values)
-    return Varying(where, varying.values[:, found])
+    if len(matches) == len(varying.where):
+        return Varying(where[np.argsort(matches)], varying.values)
+    return Varying(where, varying.values[:, matches])
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +103,10 @@ class ScenarioSet:
         shared, varying = parts(self.program)[part], self.varying.get(part)
         positions = np.arange(len(shared)) if positions is None else positions
         table = np.tile(shared[positions], (len(self.scenarios[members]), 1))
-        if varying and (found := among(Varying(varying.where, varying.values[members]), positions)):
-            table[:, found.where] = found.values
+        if varying and (
+            selected := among(Varying(varying.where, varying.values[members]), positions)
+        ):
+            table[:, selected.where] = selected.values
         return table
 
     def block(self, rows: Indices, columns: Indices) -> VaryingMatrix:
@@ -153,6 +155,7 @@ class ScenarioSet:
 
     @cached_property
     def varying_rows(self) -> Mask:
+        """By row: whether any of its coefficients or limits differs between scenarios."""
         program = self.program
         columns = np.zeros(len(self.stages), dtype=bool)
         for k, family in enumerate(program.families):
@@ -172,7 +175,7 @@ class ScenarioSet:
 
     @cached_property
     def own(self) -> Indices:
-        """The columns that no other scenario shares."""
+        """The second-stage columns, which no other scenario shares."""
         return np.flatnonzero(self.stages[1:] == OWN) + 1
 
     @cached_property
@@ -185,7 +188,7 @@ class ScenarioSet:
 
     @cached_property
     def recourse_rows(self) -> Indices:
-        """The other constraints."""
+        """The constraints that are not in `first_stage_rows`."""
         return np.setdiff1d(np.arange(1, len(self.program.lower)), self.first_stage_rows)
 
     @property
@@ -235,7 +238,7 @@ class ScenarioTree:
     #: A row a scenario: its node at each stage but the last. The root is 0, and the numbers run
     #: on, stage after stage.
     nodes: Indices
-    #: 1 for a cost; -1 for a reward, whose negative the shapes hold.
+    #: 1 for a cost; -1 for a reward, whose negative the scenario sets hold.
     sense: int = 1
     node_names: Sequence[Any] | None = None
 
@@ -255,21 +258,21 @@ class ScenarioTree:
 
     @property
     def decision_names(self) -> list[str]:
-        shape = self.sets[0]
-        return [str(shape.column_names[column]) for column in shape.first_stage]
+        scenario_set = self.sets[0]
+        return [str(scenario_set.column_names[column]) for column in scenario_set.first_stage]
 
     def take(self, kept: Indices) -> ScenarioTree:
         """Some of the scenarios, with their probabilities scaled up, or equal if all are 0."""
-        shapes = []
-        for shape in self.sets:
+        sets = []
+        for scenario_set in self.sets:
             members = np.full(len(self), -1)
-            members[shape.scenarios] = np.arange(len(shape))
+            members[scenario_set.scenarios] = np.arange(len(scenario_set))
             if len(numbers := np.flatnonzero(members[kept] >= 0)):
-                shapes.append(shape.take(members[kept[numbers]], numbers))
+                sets.append(scenario_set.take(members[kept[numbers]], numbers))
         weights = self.probabilities[kept] if self.probabilities[kept].any() else np.ones(len(kept))
         labels = [self.labels[scenario] for scenario in kept.tolist()]
         nodes = numbered(self.nodes[kept])
-        return ScenarioTree(shapes, labels, weights / weights.sum(), nodes, self.sense)
+        return ScenarioTree(sets, labels, weights / weights.sum(), nodes, self.sense)
 
     def node_name(self, node: int) -> Any:
         if self.node_names is not None:
@@ -277,6 +280,7 @@ class ScenarioTree:
         return f"node {node}" if node else "ROOT"
 
     def number(self, label: Any) -> int:
+        """Return the number of the scenario with this label."""
         try:
             return self.labels.index(label)
         except ValueError:
@@ -296,14 +300,19 @@ class ScenarioTree:
     def first_stage_columns(self) -> Columns:
         """The tightest bounds that any scenario sets, and whether any wants an integer."""
         lower, upper, integer = [], [], []
-        for each in self.sets:
-            low, high = each.program.columns.lower.copy(), each.program.columns.upper.copy()
+        for scenario_set in self.sets:
+            low, high = (
+                scenario_set.program.columns.lower.copy(),
+                scenario_set.program.columns.upper.copy(),
+            )
             for limits, part, tightest in ((low, "lower", np.max), (high, "upper", np.min)):
-                if part in each.varying:
-                    limits[each.varying[part].where] = tightest(each.varying[part].values, axis=0)
-            lower.append(low[each.first_stage])
-            upper.append(high[each.first_stage])
-            integer.append(each.program.columns.integer[each.first_stage])
+                if part in scenario_set.varying:
+                    limits[scenario_set.varying[part].where] = tightest(
+                        scenario_set.varying[part].values, axis=0
+                    )
+            lower.append(low[scenario_set.first_stage])
+            upper.append(high[scenario_set.first_stage])
+            integer.append(scenario_set.program.columns.integer[scenario_set.first_stage])
         start = self.sets[0].program.columns.start[self.sets[0].first_stage]
         return Columns(start, np.max(lower, axis=0), np.min(upper, axis=0), np.any(integer, axis=0))
 

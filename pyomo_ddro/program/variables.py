@@ -1,4 +1,4 @@
-"""Read a variable's bounds and domain: an interval of real numbers, or of whole ones."""
+"""Read a variable's bounds and domain: an interval of real numbers or of integers."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _FIXED_FRACTION = 1e-5
 
 
 def read_columns(variables: Collection[Any]) -> Columns:
-    """A variable with no usable value starts at NaN."""
+    """Return the variables' starts, bounds and integrality. A missing value starts at NaN."""
     integer, (lower, upper) = by_domain(variables, _has_integer_domain), all_bounds(variables)
     with np.errstate(invalid="ignore"):
         slack = SAME * np.maximum(1, abs(np.nan_to_num([lower, upper])))
@@ -34,14 +34,17 @@ def read_columns(variables: Collection[Any]) -> Columns:
 
 
 def by_domain(variables: Collection[Any], question: Callable[[Any], bool]) -> Mask:
-    """The answer for each variable, from asking one variable of each domain."""
+    """Apply a test of the domain to each variable, evaluating it once for each distinct domain."""
     domains = [id(variable.domain) for variable in variables]
     answers = {key: question(x) for key, x in dict(zip(domains, variables, strict=True)).items()}
     return np.fromiter(map(answers.__getitem__, domains), bool, len(domains))
 
 
 def all_bounds(variables: Collection[Any]) -> tuple[Array, Array]:
-    """Pyomo is slow to resolve bounds, so a run of variables with the very same ones asks once."""
+    """Return the variables' lower and upper bounds.
+
+    Pyomo is slow to resolve bounds, so a run of variables with the very same ones asks once.
+    """
     pairs: list[tuple[float | None, float | None]] = []
     counts: list[int] = []
     lower = upper = domain = object()
@@ -75,7 +78,7 @@ def require_fixed_in_range(variables: Iterable[Any]) -> None:
 
 
 def range_fault(variable: Any, value: float, tolerance: float) -> str | None:
-    """Words for how `value` misses the variable's bounds or domain, if it does."""
+    """Describe how `value` misses the variable's bounds or domain, or return None."""
     slack = relative_error(value, tolerance) * max(1, abs(value))
     lower, upper = bounds(variable)
     if lower is not None and lower > -NO_LIMIT and not value >= lower - slack:

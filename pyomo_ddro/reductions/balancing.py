@@ -26,9 +26,9 @@ _PASSES = 6  # balancing converges linearly, and factors are rounded to powers o
 def balanced(program: Program) -> Scaling:
     """Bring the continuous variables' coefficients near 1, by geometric means.
 
-    That leaves one factor open for each connected part of the matrix. It is chosen so that what
-    the part's rows must deliver is of a typical size. Limits that need not bind, such as a big M,
-    have a say only where nothing has to be delivered.
+    That leaves one factor open for each connected component of the matrix. It is chosen so that
+    the right-hand sides that force activity, such as demands, are of a typical size. Limits that
+    need not bind, such as a big M, count only in a component that has no such demand.
     """
     matrix, columns = program.rows, program.columns
     height, width = matrix.shape

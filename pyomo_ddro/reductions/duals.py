@@ -55,7 +55,10 @@ def hull(distributions: Sequence[Array]) -> Restriction:
 
 @dataclass(eq=False)
 class Duals(Reduction[Problem, Program]):
-    """The Program starts with the problem's own rows and columns, at the point of `state`."""
+    """Replace each risk by its dual or its smoothing, to give a Program.
+
+    The Program starts with the problem's own rows and columns, at the point of `state`.
+    """
 
     approximations: Sequence[Approximation]
     state: State
@@ -86,10 +89,8 @@ class Duals(Reduction[Problem, Program]):
             strict=True,
         ):
             if isinstance(approximation, Smooth):
-                own, kernel = (
-                    np.array([len(columns)]),
-                    SmoothRisk(risk, approximation, origin, unit),
-                )
+                own = np.array([len(columns)])
+                kernel = SmoothRisk(risk, approximation, origin, unit)
                 families.append(Family(kernel, own, risk.inputs))
                 columns += Columns.free(1)
                 value = selector(own, len(columns))
@@ -201,20 +202,22 @@ def read_dual(
 
 
 def _dual(
-    risk: Risk, part: Restriction, costs: Array, earlier: Columns, forms: Sequence[str]
+    risk: Risk, restriction: Restriction, costs: Array, earlier: Columns, forms: Sequence[str]
 ) -> tuple[Program, Indices]:
     """A restriction's dual as from `read_dual`, which must be linear in the costs."""
     labels = range(len(costs))
-    form = next(form for form in forms if form in part.ball.forms or part.ball.is_point())
+    form = next(
+        form for form in forms if form in restriction.ball.forms or restriction.ball.is_point()
+    )
     try:
-        reference = Reference(part.reference, labels)
-        program, placeholders = read_dual(part.ball, labels, reference, form, earlier, costs)
+        reference = Reference(restriction.reference, labels)
+        program, placeholders = read_dual(restriction.ball, labels, reference, form, earlier, costs)
     except InputError as error:
         raise InputError(f"Expectation '{risk.name}': {error}") from None
     if any(np.isin(family.inputs.indices, placeholders).any() for family in program.families):
         raise InputError(
-            f"The dual of {part.ball!r} is not linear in the costs. Give it a variable for each "
-            "scenario, constrained to be at least the cost, and use that instead."
+            f"The dual of {restriction.ball!r} is not linear in the costs. Give it a variable for "
+            "each scenario, constrained to be at least the cost, and use that instead."
         )
     program.columns.start[:] = np.nan_to_num(program.columns.start)
     return program, placeholders

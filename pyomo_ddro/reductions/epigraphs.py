@@ -44,7 +44,10 @@ class _Extreme:
 
 
 class Epigraphs(Reduction[Problem, Problem]):
-    """The new problem starts with the given one's rows and columns."""
+    """Replace piecewise-linear terms by epigraph variables and linear rows.
+
+    The new problem starts with the given one's rows and columns.
+    """
 
     #: False if a term is in an equality, where the relaxation may be loose.
     is_exact = True
@@ -100,6 +103,7 @@ class Epigraphs(Reduction[Problem, Problem]):
 
 
 def _outermost(family: Family) -> str | None:
+    """Return the name of the outermost operation of a family's template, if it has one."""
     return (
         family.kernel.template.steps[-1][0] if isinstance(family.kernel, TemplateKernel) else None
     )
@@ -124,7 +128,7 @@ def _pushes(problem: Problem) -> tuple[Mask, Mask, Mask]:
 
 
 def _passed_on(rows: Sparse, down: Mask, up: Mask) -> tuple[Mask, Mask]:
-    """The pushes on the columns, given those on the rows."""
+    """Propagate from rows to columns whether the model pushes them down or up."""
     rising, falling = (rows > 0).astype(float), (rows < 0).astype(float)
     return down @ rising + up @ falling > 0, up @ rising + down @ falling > 0
 

@@ -18,10 +18,10 @@ from pyomo_ddro.program.tree import ScenarioTree
 def first_stage_problem(tree: ScenarioTree, name: str, ball: Any) -> Problem:
     """Minimise the worst-case mean of a linear tree's costs, which each have a column."""
     matrices, limits = [], []
-    for each in tree.sets:
-        rows = each.first_stage_rows
-        matrices.append(each.program.rows[rows][:, np.append(0, each.first_stage)])
-        limits.append([each.program.lower[rows], each.program.upper[rows]])
+    for scenario_set in tree.sets:
+        rows = scenario_set.first_stage_rows
+        matrices.append(scenario_set.program.rows[rows][:, np.append(0, scenario_set.first_stage)])
+        limits.append([scenario_set.program.lower[rows], scenario_set.program.upper[rows]])
     matrix, (lower, upper) = sparse.vstack(matrices, "csr"), np.concatenate(limits, axis=1)
     kept = np.unique(first_alike(matrix, lower, upper))
     columns = replace(Columns.free(1), start=np.ones(1)) + tree.first_stage_columns()

@@ -43,10 +43,10 @@ def dependence(problem: Problem, rows: Sparse) -> Sparse:
         reach = sparse.csr_array((np.ones(len(outputs)), (outputs, inputs)), shape)
         through.append(rows[:, family.columns] @ (reach @ abs(widen(family.inputs, width))))
         keeps[family.columns] = 0
-    found = sum(through, rows).tocsr()
-    found.data *= keeps[found.indices]
-    found.eliminate_zeros()
-    return found
+    pattern = sum(through, rows).tocsr()
+    pattern.data *= keeps[pattern.indices]
+    pattern.eliminate_zeros()
+    return pattern
 
 
 def scenario_of_columns(problem: Problem) -> Indices:
@@ -85,16 +85,16 @@ def scenario_of_columns(problem: Problem) -> Indices:
 def scenario_range(owners: Indices, rows: Sparse) -> tuple[Indices, Indices]:
     """The lowest and the highest scenario among each row's variables. With none, highest < 0."""
     lowest, highest = np.full(rows.shape[0], np.iinfo(np.intp).max), np.full(rows.shape[0], SHARED)
-    found, filled = owners[rows.indices], np.diff(rows.indptr) > 0
-    if len(found):
+    scenarios, filled = owners[rows.indices], np.diff(rows.indptr) > 0
+    if len(scenarios):
         starts = rows.indptr[:-1][filled]
-        lowest[filled] = np.minimum.reduceat(np.where(found < 0, lowest[0], found), starts)
-        highest[filled] = np.maximum.reduceat(found, starts)
+        lowest[filled] = np.minimum.reduceat(np.where(scenarios < 0, lowest[0], scenarios), starts)
+        highest[filled] = np.maximum.reduceat(scenarios, starts)
     return lowest, highest
 
 
 def _has_no_recourse(risk: Risk) -> bool:
-    """Condensed costs are many functions of a few variables, which they share."""
+    """Whether the risk's costs are condensed, and so depend on shared variables only."""
     return risk.is_condensable and not sparse.issparse(risk.matrix)
 
 
@@ -108,6 +108,7 @@ def _claim(owners: Indices, rows: Sparse, scenarios: Indices) -> Indices:
 
 
 def _spread(owners: Indices, rows: Sparse, by_column: Sparse) -> Indices:
+    """Extend each scenario's variables along the constraints, by breadth-first search."""
     front, is_visited = np.flatnonzero(owners >= 0), np.zeros(rows.shape[0], dtype=bool)
     while len(front):
         met = np.unique(by_column[front].indices)
@@ -120,7 +121,10 @@ def _spread(owners: Indices, rows: Sparse, by_column: Sparse) -> Indices:
 
 
 def _reached_too_soon(owners: Indices, rows: Sparse) -> Indices:
-    """In each row that joins just two scenarios, the variable that is in the most such rows."""
+    """Return the variables that were assigned to a scenario but are probably shared.
+
+    In each row that joins just two scenarios, that is the variable in the most such rows.
+    """
     lowest, highest = scenario_range(owners, rows)
     joins = np.flatnonzero(lowest < highest)
     entries = rows[joins].tocoo()
@@ -135,7 +139,7 @@ def _reached_too_soon(owners: Indices, rows: Sparse) -> Indices:
 
 
 def with_costless_recourse(problem: Problem, owners: Indices) -> Indices:
-    """Deal out among the scenarios the variables that have no cost and touch only the first stage.
+    """Assign to scenarios the variables that have no cost and touch only the first stage.
 
     No scenario reaches them, and they would swell the first stage. Each connected part of them
     only has to be feasible, so any scenario can hold it. A few such parts are likely to be the
@@ -148,20 +152,23 @@ def with_costless_recourse(problem: Problem, owners: Indices) -> Indices:
     is_reached = scenario_range(owners, rows)[1] >= 0
     is_reached[program.rows[:, problem.risk_columns].nonzero()[0]] = True
     is_reached[0] = True
-    priced = [rows[np.flatnonzero(is_reached)], *(risk.cost_rows(None) for risk in problem.risks)]
-    is_apart = used_columns(rows, width) & ~used_columns(stack(priced, width), width)
+    reached_rows = [
+        rows[np.flatnonzero(is_reached)],
+        *(risk.cost_rows(None) for risk in problem.risks),
+    ]
+    is_apart = used_columns(rows, width) & ~used_columns(stack(reached_rows, width), width)
     columns = np.flatnonzero(is_apart & (owners < 0) & ~program.columns.integer)
     if len(columns) < len(scenarios):
         return owners
     links = rows[:, columns]
     graph = sparse.bmat([[None, links.T], [links, None]])
-    parts = connected_components(graph, directed=False)[1][: len(columns)]
-    sizes = np.bincount(parts)
+    components = connected_components(graph, directed=False)[1][: len(columns)]
+    sizes = np.bincount(components)
     dealt = np.full(len(sizes), -1)
-    for size in np.unique(sizes[parts]):  # equal shares of each, so that scenarios stay alike
+    for size in np.unique(sizes[components]):  # equal shares of each, so that scenarios stay alike
         alike = np.flatnonzero(sizes == size)
         if len(alike) >= len(scenarios):
             dealt[alike] = scenarios[np.arange(len(alike)) * len(scenarios) // len(alike)]
     owners = owners.copy()
-    owners[columns] = dealt[parts]
+    owners[columns] = dealt[components]
     return owners

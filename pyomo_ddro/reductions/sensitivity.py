@@ -30,7 +30,7 @@ _NEGLIGIBLE = 1e-12  # of a variable's or a cost's ordinary change: it is 0, as 
 _NOISE = 1e-13  # of a sum: what rounding leaves of it after a solve
 _FINEST = 1e-9  # of the costs' level; a finer unit would leave the solver too few digits
 _STEEPEST = 1e6  # the largest coefficient that a scaled row may have
-_NEARBY = 0.01  # of a variable's size: where slopes are sampled, since at an optimum they are 0
+_NEARBY = 0.01  # of a variable's size: where gradients are sampled, since at an optimum they are 0
 _NEAREST = 1e-4  # of that step, where the costs are steep
 
 
@@ -52,31 +52,35 @@ def by_sensitivity(
     span[span == 0] = 1
     typical = np.minimum(np.maximum(x, 1), span)
     levels, spreads = _levels_and_spreads(problem, state)
-    jacobian, slopes, points = _slopes(problem, state, typical, spreads)
+    jacobian, gradient_sizes, points = _gradient_sizes(problem, state, typical, spreads)
     count = len(program.lower)
-    gradient, constraints = first_row(slopes), slopes[1:count]
+    gradient, constraints = first_row(gradient_sizes), gradient_sizes[1:count]
     moves = np.minimum(_moves_to_feasibility(problem, state, constraints), span) * is_start
     typical = np.maximum(typical, moves)
     where = np.searchsorted(variables, problem.risk_columns)
     is_used = np.isin(problem.risk_columns, variables)
-    priced, by_risk = np.zeros(len(problem.risks)), jacobian[:count][:, where[is_used]]
-    priced[is_used] = abs(first_row(by_risk) if multipliers is None else multipliers @ by_risk)
-    cost_slopes, reach = list(_cost_slopes(problem, slopes, points)), typical
+    risk_weights, by_risk = np.zeros(len(problem.risks)), jacobian[:count][:, where[is_used]]
+    risk_weights[is_used] = abs(
+        first_row(by_risk) if multipliers is None else multipliers @ by_risk
+    )
+    cost_gradients, reach = list(_cost_gradients(problem, gradient_sizes, points)), typical
     if not is_start:
-        overall = gradient + sum(w * top for w, (_, top) in zip(priced, cost_slopes, strict=True))
+        overall = gradient + sum(
+            w * top for w, (_, top) in zip(risk_weights, cost_gradients, strict=True)
+        )
         overall[where[is_used]] = 0
-        reach = _without_penalties(typical, x, [overall, *(top for _, top in cost_slopes)])
+        reach = _without_penalties(typical, x, [overall, *(top for _, top in cost_gradients)])
 
     # For each variable, the most units of cost that a change of 1 can make.
     effect = np.zeros(len(variables))
     risk_units = np.zeros(len(problem.risks))
-    for k, (mean_slope, top_slope) in enumerate(cost_slopes):
-        swing = mean_slope @ reach
+    for k, (mean_gradient, top_gradient) in enumerate(cost_gradients):
+        swing = mean_gradient @ reach
         levels[k], spreads[k] = _without_outliers(problem, state, k, swing, levels[k], spreads[k])
-        unit = max(spreads[k], _OF_TERMS * (mean_slope @ x), _OF_MOVES * (mean_slope @ moves))
+        unit = max(spreads[k], _OF_TERMS * (mean_gradient @ x), _OF_MOVES * (mean_gradient @ moves))
         unit = unit if unit > _NEGLIGIBLE * swing else swing or levels[k] or 1.0
         risk_units[k] = max(unit, _FINEST * levels[k])
-        effect = np.maximum(effect, top_slope / risk_units[k])
+        effect = np.maximum(effect, top_gradient / risk_units[k])
         if is_used[k]:
             typical[where[k]] = reach[where[k]] = swing
 
@@ -120,23 +124,23 @@ def _levels_and_spreads(problem: Problem, state: State) -> tuple[Array, Array]:
     return levels, np.where(spreads > _NOISE * levels, spreads, 0)
 
 
-def _without_penalties(typical: Array, x: Array, slopes: list[Array]) -> Array:
+def _without_penalties(typical: Array, x: Array, gradients: list[Array]) -> Array:
     """Each variable's ordinary change, but for a penalised one its present size.
 
     Otherwise a penalty that is not being paid would hide the rest of the objective.
     """
     reach = typical.copy()
-    for slope in slopes:
-        swings = slope * typical
+    for gradient in gradients:
+        swings = gradient * typical
         least = swings[swings > swings.max(initial=0) * np.finfo(float).eps].min(initial=np.inf)
-        reach = np.minimum(reach, np.maximum(x, _PENALTY * least * _reciprocal(slope)))
+        reach = np.minimum(reach, np.maximum(x, _PENALTY * least * _reciprocal(gradient)))
     return reach
 
 
 def _without_outliers(
     problem: Problem, state: State, k: int, swing: float, level: float, spread: float
 ) -> tuple[float, float]:
-    """A scenario far below those that have weight says nothing of the scale that matters."""
+    """Return the costs' mean size and spread, ignoring scenarios far below those with weight."""
     costs, worst = state.costs[k], state.worst[k]
     ordinary = _ORDINARY * max(abs(worst.value), swing)
     if not 0 < ordinary < spread:
@@ -155,40 +159,42 @@ def _moves_to_feasibility(problem: Problem, state: State, constraints: Sparse) -
     return row_max((constraints > 0).T.tocsr(), excess / np.where(reach > 0, reach, np.inf))
 
 
-def _slopes(
+def _gradient_sizes(
     problem: Problem, state: State, typical: Array, spreads: Array
 ) -> tuple[Sparse, Sparse, list[Array]]:
-    """The Jacobian; its size here or nearby, since at a smooth optimum it is 0; and the points."""
+    """Return the Jacobian, its largest absolute values here or nearby, and the points used.
+
+    A nearby point is needed because at a smooth optimum the gradient is 0.
+    """
     everything, derivatives = problem.everything, problem.derivatives
     with np.errstate(all="ignore"):
         jacobian = derivatives.jacobian_matrix(state.point)
         jacobian.data[~np.isfinite(jacobian.data)] = 0
-        slopes, points = abs(jacobian), [state.point]
+        sizes, points = abs(jacobian), [state.point]
         if not problem.is_linear:
             x, upper = state.point[everything.variables], everything.columns.upper
             step = longest = _NEARBY * np.where(
                 abs(x) > _NEGLIGIBLE, np.minimum(abs(x), typical), typical
             )
-            here = _cost_slopes(problem, slopes, points)
-            for spread, (_, top_slope) in zip(spreads, here, strict=True):
-                step = np.fmin(step, (spread or np.inf) / top_slope)
-            step = np.maximum(step, _NEAREST * longest) * np.random.default_rng(0).uniform(
-                0.5, 1, len(x)
-            )
+            here = _cost_gradients(problem, sizes, points)
+            for spread, (_, top_gradient) in zip(spreads, here, strict=True):
+                step = np.fmin(step, (spread or np.inf) / top_gradient)
+            jitter = np.random.default_rng(0).uniform(0.5, 1, len(x))
+            step = np.maximum(step, _NEAREST * longest) * jitter
             moved = np.where(x + step < upper[everything.variables], x + step, x - step)
             points.append(everything.point(moved))
             nearby = abs(derivatives.jacobian(points[-1]))
-            slopes.data = np.maximum(slopes.data, np.where(np.isfinite(nearby), nearby, 0))
-    return jacobian, slopes, points
+            sizes.data = np.maximum(sizes.data, np.where(np.isfinite(nearby), nearby, 0))
+    return jacobian, sizes, points
 
 
-def _cost_slopes(
-    problem: Problem, slopes: Sparse, points: list[Array]
+def _cost_gradients(
+    problem: Problem, gradient_sizes: Sparse, points: list[Array]
 ) -> Iterator[tuple[Array, Array]]:
     """For each risk, the mean and the largest size of its costs' derivative by each variable."""
     end = len(problem.program.lower)
     for risk in problem.risks:
-        own, end = slopes[end : end + risk.inputs.shape[0]], end + risk.inputs.shape[0]
+        own, end = gradient_sizes[end : end + risk.inputs.shape[0]], end + risk.inputs.shape[0]
         if risk.matrix is None and risk.curved is None:
             likely = scale(own, (risk.reference > 0) | risk.ball.extends_support, None)
             top = row_max(likely.T.tocsr(), np.ones(likely.shape[0]))
@@ -200,10 +206,12 @@ def _cost_slopes(
 
 
 def _sample(matrix: Matrix) -> Matrix:
+    """Return the absolute values of a sample of the matrix's rows, or of all if it is sparse."""
     return abs(matrix if sparse.issparse(matrix) else matrix[:: 1 + len(matrix) // _SAMPLE])
 
 
 def _curved_sample(risk: Risk, points: list[Array]) -> Array:
+    """Return the largest absolute gradients at these points, for a sample of nonlinear costs."""
     assert risk.curved is not None
     with np.errstate(all="ignore"):
         sizes = np.abs([risk.curved.sampled_slopes(risk.inputs_at(point)) for point in points])

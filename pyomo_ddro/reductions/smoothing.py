@@ -20,7 +20,7 @@ _LARGEST = 1e150  # a cost beyond this overflows when it is squared
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """Approximate a risk by a smooth function, with its corners rounded as `Ball.smooth` says."""
+    """The parameters of a smooth approximation of a risk; see `Ball.smooth`."""
 
     width: float
     centre: Array | None = None
@@ -51,12 +51,12 @@ class SmoothRisk:
     def jacobian(self, inputs: Array) -> Array:
         smoothing = self._at(inputs)
         assert smoothing is not None
-        return self._risk.sign / self._unit * (smoothing.distribution @ self._slopes(inputs))
+        return self._risk.sign / self._unit * (smoothing.distribution @ self._gradients(inputs))
 
     def hessian(self, inputs: Array, weights: Array) -> Array:
         smoothing, risk = self._at(inputs), self._risk
         assert smoothing is not None
-        hessian = _spread_of(self._slopes(inputs), smoothing)
+        hessian = _spread_of(self._gradients(inputs), smoothing)
         if risk.curved is not None:
             hessian += risk.sign * risk.curved.hessian(inputs, smoothing.distribution)
         return weights[0] / self._unit * hessian[self._triangle]
@@ -66,7 +66,7 @@ class SmoothRisk:
         smoothing = self._at(inputs)
         return None if smoothing is None else smoothing.distribution
 
-    def _slopes(self, inputs: Array) -> Matrix:
+    def _gradients(self, inputs: Array) -> Matrix:
         risk = self._risk
         return risk.matrix if risk.curved is None else risk.curved.slopes(inputs).T
 
@@ -80,23 +80,23 @@ class SmoothRisk:
         return self._smoothing
 
 
-def _spread_of(slopes: Matrix, smoothing: Smoothing) -> Array:
+def _spread_of(gradients: Matrix, smoothing: Smoothing) -> Array:
     """The covariance of the costs' gradients under the curvature, less what the scores explain."""
-    curvature, scores, width = smoothing.curvature, smoothing.scores, slopes.shape[1]
+    curvature, scores, width = smoothing.curvature, smoothing.scores, gradients.shape[1]
     bent = np.flatnonzero(curvature > 0)
     if not len(bent):
         return np.zeros((width, width))
     if 2 * len(bent) < len(curvature):
-        slopes, curvature = slopes[bent], curvature[bent]
+        gradients, curvature = gradients[bent], curvature[bent]
         scores = None if scores is None else scores[bent]
     basis = [curvature / np.sqrt(curvature.sum())]
     if scores is not None:
         centred = scores - curvature @ scores / curvature.sum()
         along = curvature * centred
         basis.append(along / (np.sqrt(along @ centred) or 1))
-    explained = np.array([direction @ slopes for direction in basis])
-    if sparse.issparse(slopes):
-        moments = (slopes.T @ (slopes * curvature[:, None])).toarray()
+    explained = np.array([direction @ gradients for direction in basis])
+    if sparse.issparse(gradients):
+        moments = (gradients.T @ (gradients * curvature[:, None])).toarray()
     else:
-        moments = weighted_products(slopes.T, curvature, slopes.T)
+        moments = weighted_products(gradients.T, curvature, gradients.T)
     return moments - explained.T @ explained

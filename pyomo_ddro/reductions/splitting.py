@@ -50,10 +50,12 @@ class Splitter:
         self._place[self._first] = np.arange(len(self._first))
 
     def pieces(self) -> list[Piece]:
+        """Return the scenario sets, each with the columns and rows that it came from."""
         shapes = self._rows.sizes * (self._columns.sizes.max() + 1) + self._columns.sizes
         return [piece for alike in _groups(shapes) for piece in self._pieces(alike)]
 
     def _pieces(self, scenarios: Indices, is_uniform: bool = False) -> list[Piece]:
+        """Build the scenario sets of scenarios that have equally many rows and columns."""
         program, first, count = self._program, len(self._first), len(scenarios)
         columns, rows = self._columns.table(scenarios), self._rows.table(scenarios)
         height, width = rows.shape[1], first + columns.shape[1]
@@ -67,14 +69,14 @@ class Splitter:
             runs = zip(
                 np.split(keys, np.searchsorted(member, np.arange(1, count))), integer, strict=True
             )
-            kinds = [(np.sort(run).tobytes(), whole.tobytes()) for run, whole in runs]
+            kinds = [(np.sort(run).tobytes(), is_integer.tobytes()) for run, is_integer in runs]
             numbers = {kind: number for number, kind in enumerate(kinds)}
             groups = _groups(np.array([numbers[kind] for kind in kinds]))
             return [p for alike in groups for p in self._pieces(scenarios[alike], True)]
         data = np.zeros((count, len(pattern)))
         np.add.at(data, (member, np.searchsorted(pattern, keys)), entries.data[kept])
-        priced = np.flatnonzero(self._costs[columns].any(axis=0))
-        pattern, costs = np.append(first + priced, pattern), self._costs[columns[:, priced]]
+        with_cost = np.flatnonzero(self._costs[columns].any(axis=0))
+        pattern, costs = np.append(first + with_cost, pattern), self._costs[columns[:, with_cost]]
         if self._constants is not None:
             pattern = np.append(0, pattern)
             costs = np.column_stack([self._constants[scenarios], costs])
@@ -95,8 +97,8 @@ class Splitter:
             Columns(own["start"], own["lower"], own["upper"], program.columns.integer[every[0]]),
             (),
         )
-        found = ScenarioSet.unnamed(template, scenarios, differences(tables), first - 1)
-        return [Piece(found, columns, rows)]
+        scenario_set = ScenarioSet.unnamed(template, scenarios, differences(tables), first - 1)
+        return [Piece(scenario_set, columns, rows)]
 
 
 class _Runs:
@@ -117,5 +119,6 @@ class _Runs:
 
 
 def _groups(kinds: Indices) -> list[Indices]:
+    """Return the positions of each distinct value."""
     order = np.argsort(kinds, kind="stable")
     return np.split(order, 1 + np.flatnonzero(kinds[order][1:] != kinds[order][:-1]))

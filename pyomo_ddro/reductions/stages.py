@@ -24,7 +24,7 @@ from pyomo_ddro.tolerances import SAME
 
 
 class Stages(Reduction[Problem, Problem]):
-    """The new problem holds the first stage, a column for each scenario's cost, and the risks.
+    """Reduce a problem to its first stage, a column for each scenario's cost, and the risks.
 
     Once accepted, it applies to the same problem under any balls. Before `invert`, set `solutions`
     and, if they are known, `multipliers`: for each scenario set, an array with a row a member.

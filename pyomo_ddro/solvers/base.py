@@ -37,6 +37,8 @@ class Request:
 
 
 class Solver(ABC):
+    """A solver of Programs. A subclass implements `accepts` and `run`."""
+
     name: str
     #: The forms of a dual that it takes, in order of preference.
     forms: tuple[str, ...]
@@ -57,7 +59,10 @@ class Solver(ABC):
         return size > _PUNCTUAL_SIZE
 
     def solve(self, program: Program, request: Request) -> Candidate:
-        """`run`, stopped by force if need be. The user's own code stays in the user's process."""
+        """Call `run`, and kill it if it overruns the deadline.
+
+        A program that calls the user's own code is never moved to another process.
+        """
         is_algebra = all(isinstance(f.kernel, TemplateKernel) for f in program.used_families)
         if not (request.deadline.is_set and is_algebra and self.may_overrun(program)):
             return replace(self.run(program, request), solver=self.name)

@@ -39,6 +39,8 @@ class _Cone:
 
 
 class Clarabel(Solver):
+    """The interior-point solver Clarabel, for linear and second-order cone programs."""
+
     name = "Clarabel"
     forms = ("linear", "conic")
 

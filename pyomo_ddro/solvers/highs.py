@@ -84,7 +84,10 @@ class Highs(Solver):
         return not program.used_families
 
     def may_overrun(self, program: Program) -> bool:
-        """Its heuristics at the root of a search can run long on a model of any size."""
+        """Whether one step can take HiGHS well past its time limit.
+
+        Its heuristics at the root of a search can run long on a model of any size.
+        """
         return super().may_overrun(program) or bool(program.columns.integer.any())
 
     def run(self, program: Program, request: Request) -> Candidate:
@@ -150,7 +153,9 @@ class Highs(Solver):
     def places(self) -> tuple[list[int], list[int]]:
         """The basis as the place of each column and of each row."""
         basis = self.basis
-        return [each.value for each in basis.col_status], [each.value for each in basis.row_status]
+        return [status.value for status in basis.col_status], [
+            status.value for status in basis.row_status
+        ]
 
     def basic(self, columns: int) -> Indices:
         """The positions of the basic variables, among the columns and then the rows."""
@@ -160,10 +165,8 @@ class Highs(Solver):
     def start_from(self, columns: Any, rows: Any) -> None:
         """Set the basis from the place of each column and of each row."""
         basis = _highspy().HighsBasis()
-        basis.col_status, basis.row_status = (
-            self._kinds[columns].tolist(),
-            self._kinds[rows].tolist(),
-        )
+        basis.col_status = self._kinds[columns].tolist()
+        basis.row_status = self._kinds[rows].tolist()
         basis.alien, basis.valid = False, True  # an alien basis would be factorised twice
         self.basis = basis
 
@@ -173,6 +176,7 @@ class Highs(Solver):
 
     @cached_property
     def _core(self) -> Any:
+        """The highspy instance, with the options set."""
         core = _highspy().Highs()
         for name, value in {**_ALWAYS, **self._options}.items():
             value = _SCIPY_VALUES.get(name, {}).get(value, value)
@@ -254,8 +258,8 @@ class Highs(Solver):
             if stop.is_set():
                 event.interrupt()
             elif is_mixed and request.report is not None:
-                found = event.data_out
-                request.report(found.mip_primal_bound - offset, found.mip_dual_bound - offset)
+                progress = event.data_out
+                request.report(progress.mip_primal_bound - offset, progress.mip_dual_bound - offset)
 
         for kind in ["cbMipInterrupt"] if is_mixed else ["cbSimplexInterrupt", "cbIpmInterrupt"]:
             getattr(self._core, kind).subscribe(on_step)
@@ -273,7 +277,7 @@ def linear_program(
 
 
 def release_threads() -> None:
-    """Let this thread choose its helpers anew, or a user's later `threads=` option would fail."""
+    """Reset HiGHS's thread scheduler, or a user's later `threads=` option would fail."""
     _highspy().Highs.resetGlobalScheduler(True)
 
 

@@ -72,7 +72,7 @@ def accepted(verdict: Verdict, context: Context, seconds: float = 0.0) -> Verdic
 
 
 def decide(problem: Problem, context: Context) -> Verdict:
-    """The verdict on a problem, whatever it is. It serves where there is no one to explain it to."""
+    """Solve and return the verdict, without raising an error that explains a failure."""
     try:
         start = starting_state(problem)
     except InfeasibleError as error:  # its bounds cross, or a row is false whatever the variables
@@ -81,6 +81,7 @@ def decide(problem: Problem, context: Context) -> Verdict:
 
 
 def _is_answer(verdict: Verdict, context: Context) -> bool:
+    """Whether the verdict is optimal, or feasible at the time limit if the user accepts that."""
     is_enough = verdict.is_late and verdict.is_feasible and context.options.accept_feasible
     return verdict.is_optimal or is_enough
 
@@ -127,7 +128,7 @@ def _refined(problem: Problem, start: State, context: Context, warm: Array | Non
 
 
 def _widest_row(problem: Problem) -> str | None:
-    """Words for the coefficient that lies furthest above the others of its row, if it is too far."""
+    """Describe the coefficient that lies furthest above the rest of its row, if too far."""
     rows = problem.everything.rows[:, 1:]
     rows.eliminate_zeros()
     sizes = abs(rows.data)
@@ -139,8 +140,7 @@ def _widest_row(problem: Problem) -> str | None:
     if row < ends[0]:
         place = problem.names.row_name(row)
     else:
-        place = (
-            f"a cost of Expectation '{problem.risks[np.searchsorted(ends, row, 'right') - 1].name}'"
-        )
+        risk = problem.risks[np.searchsorted(ends, row, "right") - 1]
+        place = f"a cost of Expectation '{risk.name}'"
     name = problem.names.column_name(int(rows.indices[entry]) + 1)
     return f"the coefficient {sizes[entry]:g}{f' of {name!r}' if name else ''} in {place}"

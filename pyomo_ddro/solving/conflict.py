@@ -34,6 +34,8 @@ _LIMITS_TRIED = 3  # limits on Expectations, each of which takes a solve
 
 @dataclass(frozen=True)
 class _Conflict:
+    """Rows and bounds that cannot hold together, and what to do about it."""
+
     rows: Indices
     bounds: Sequence[str] = ()
     advice: str = "Loosen or remove one of them."
@@ -106,8 +108,8 @@ def _nearest_to(problem: Problem, limit: int, rows: Indices, context: Context) -
     else:
         reach = f"At best, Expectation '{risk.name}'"
     advice = (
-        f"{reach} is {nearest.point[risk.column]:.7g}, which misses {problem.names.row_name(limit)} "
-        f"by {miss:.3g}. Loosen that limit, or shrink the ball."
+        f"{reach} is {nearest.point[risk.column]:.7g}, which misses "
+        f"{problem.names.row_name(limit)} by {miss:.3g}. Loosen that limit, or shrink the ball."
     )
     if nearest.lagrangian is None:
         return _Conflict(np.array([limit]), ["the rest of the model"], advice)
@@ -116,17 +118,14 @@ def _nearest_to(problem: Problem, limit: int, rows: Indices, context: Context) -
 
 
 def _support(lagrangian: Lagrangian) -> _Conflict:
-    """The user's rows and bounds whose multipliers are more than an interior-point method's noise."""
-    problem, sizes, columns = (
-        lagrangian.problem,
-        lagrangian.sizes,
-        lagrangian.problem.program.columns,
-    )
+    """Return the user's rows and bounds whose multipliers are more than a solver's noise."""
+    problem, sizes = lagrangian.problem, lagrangian.sizes
+    columns = problem.program.columns
     forces = abs(lagrangian.multipliers) * np.maximum(sizes.rows, sizes.excess)
-    is_priced = forces > PROMISE * forces.max()
+    has_multiplier = forces > PROMISE * forces.max()
     distributions = dict(zip(problem.risk_columns, lagrangian.distributions, strict=True))
     kept = Lagrangian(
-        problem, lagrangian.state, sizes, lagrangian.multipliers * is_priced, distributions
+        problem, lagrangian.state, sizes, lagrangian.multipliers * has_multiplier, distributions
     )
     terms, bounds = kept.magnitudes @ abs(sizes.jacobian), []
     for column in np.flatnonzero(abs(kept.reduced_costs) > PROMISE * terms).tolist():
@@ -139,7 +138,9 @@ def _support(lagrangian: Lagrangian) -> _Conflict:
         )
         if is_there and (name := problem.names.column_name(column)) is not None:
             bounds.append(f"the bound {name} {sign} {limit[column]:.12g}")
-    return _Conflict(1 + np.flatnonzero(is_priced[1 : len(forces) - problem.helper_rows]), bounds)
+    return _Conflict(
+        1 + np.flatnonzero(has_multiplier[1 : len(forces) - problem.helper_rows]), bounds
+    )
 
 
 def _keeping(problem: Problem, rows: Indices, objective: Sparse | None = None) -> Problem:
@@ -155,7 +156,7 @@ def _is_infeasible(problem: Problem, context: Context) -> bool:
 
 
 def _filtered(problem: Problem, rows: Indices, context: Context) -> Indices:
-    """Where integers are at fault, drop ever smaller groups of rows while the rest conflict."""
+    """Shrink an infeasible set of rows by a deletion filter, dropping ever smaller groups."""
     size = len(rows)
     with suppress(TimeLimit):
         while size > 1:

@@ -1,4 +1,4 @@
-"""Choose the algorithms for a problem, from the fastest to the most patient."""
+"""Choose the algorithms for a problem, from the fastest to the most robust."""
 
 from __future__ import annotations
 

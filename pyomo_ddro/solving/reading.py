@@ -27,6 +27,8 @@ from pyomo_ddro.walking import walking
 
 @dataclass(frozen=True)
 class ModelNames:
+    """The names of a problem's rows and columns in the user's Pyomo model."""
+
     reading: Reading
 
     def row_name(self, row: int) -> str:
@@ -38,6 +40,8 @@ class ModelNames:
 
 
 class _RiskTranslator(Translator):
+    """A translator that gives each Expectation a column of its own."""
+
     def __init__(self, nodes: Sequence[UndualizedExpectation]) -> None:
         super().__init__()
         self.column_of_node = dict(zip(map(id, nodes), self.new_columns(len(nodes)), strict=True))
@@ -83,13 +87,14 @@ def read_problem(
 
 
 def _on_time(items: Iterable[Any], deadline: Deadline) -> Iterator[Any]:
+    """Yield the items, checking the deadline before each."""
     for item in items:
         deadline.check()
         yield item
 
 
 def _with_members_in_a_row(problem: Problem) -> Problem:
-    """Add a row with no limits, so that a member of an SOS is solved for even if it is in no other."""
+    """Add a free row over the SOS members, so that those in no other row are solved for too."""
     program = problem.program
     members = stack([members for _, members in problem.sos], len(program.columns))
     rows = stack(

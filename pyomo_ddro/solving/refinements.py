@@ -22,7 +22,7 @@ from pyomo_ddro.tolerances import PROMISE
 from pyomo_ddro.verification.curvature import may_be_a_saddle, nudged
 from pyomo_ddro.verification.verifier import Verdict, verify
 
-_NUDGE = 3e-2  # of a variable's size: far enough for a solver to see a slope
+_NUDGE = 3e-2  # of a variable's size: far enough for a solver to see a nonzero gradient
 _DESCENTS = 20  # from one stationary point to a lower one; each frees most variables at once
 # Of the mean, added to the objective. Below the last, a solver could not tell it from nothing.
 _SHARES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
@@ -51,9 +51,8 @@ def _lower_nearby(verdict: Verdict, context: Context, seed: int) -> Verdict | No
             continue
         other = search(partial(as_planned, is_brief=True), problem, start, context.inner())
         if other.is_late:
-            return verify(
-                problem, replace(verdict.candidate, multipliers=None, bound=None)
-            ).as_late()
+            unproved = replace(verdict.candidate, multipliers=None, bound=None)
+            return verify(problem, unproved).as_late()
         margin = 0 if other.is_optimal else PROMISE * abs(enough)
         if other.status is Status.UNBOUNDED or (
             other.is_feasible and other.objective < enough - margin
@@ -98,10 +97,10 @@ def with_best_mean(verdict: Verdict, context: Context) -> Verdict:
     for share in _SHARES:
         rows = stack([program.rows[[0]] + share * pull, program.rows[1:]], width)
         blended = problem.with_program(replace(program, rows=rows))
-        found = _solved_again(blended, verdict, replace(context.inner(), is_warm=True))
-        if found.is_optimal:
+        solved = _solved_again(blended, verdict, replace(context.inner(), is_warm=True))
+        if solved.is_optimal:
             # Every optimum of a convex model shares its multipliers with the first.
-            candidate = replace(verdict.for_point(found.point), has_true_costs=False)
+            candidate = replace(verdict.for_point(solved.point), has_true_costs=False)
             better = verify(problem, candidate, context.options.gap)
             if (
                 better.is_optimal
@@ -116,9 +115,9 @@ def with_best_mean(verdict: Verdict, context: Context) -> Verdict:
 def _solved_again(problem: Problem, verdict: Verdict, context: Context) -> Verdict:
     """Solve a variant of a verdict's problem, from its point. It must be optimal or unbounded."""
     assert verdict.state is not None
-    found = search(with_diagnosis, problem, problem.at(verdict.point) or verdict.state, context)
-    if found.is_late:
+    solved = search(with_diagnosis, problem, problem.at(verdict.point) or verdict.state, context)
+    if solved.is_late:
         raise TimeLimit
-    if found.status not in (Status.OPTIMAL, Status.UNBOUNDED):
-        raise SolveError(f"The solve that follows the optimum failed: {found.shortfall()}.")
-    return found
+    if solved.status not in (Status.OPTIMAL, Status.UNBOUNDED):
+        raise SolveError(f"The solve that follows the optimum failed: {solved.shortfall()}.")
+    return solved

@@ -27,7 +27,10 @@ from pyomo_ddro.walking import walking
 def risks_of(
     nodes: Sequence[UndualizedExpectation], columns: Sequence[int], reading: Reading
 ) -> tuple[Program, list[Risk]]:
-    """The reading's extras begin with the nodes' operands. Tables add columns to its program."""
+    """Return a Risk for each Expectation, and the program with any columns that they need.
+
+    The reading's extras begin with the nodes' operands. Tables add columns to its program.
+    """
     program, risks = reading.program, []
     column_of = dict(zip(map(id, nodes), columns, strict=True))
     if any(node.definition.data for node in nodes):
@@ -46,7 +49,7 @@ def risks_of(
 
 
 class _Translator(TableTranslator):
-    """Takes an Expectation for a variable."""
+    """A table translator that treats an Expectation as a variable."""
 
     def named_terms(self, named: Any) -> Terms:
         node = node_behind(named)
@@ -57,6 +60,8 @@ class _Translator(TableTranslator):
 
 
 class _Table:
+    """One Expectation's DataCosts, translated for all rows of its table at once."""
+
     def __init__(
         self, node: UndualizedExpectation, column_of: Mapping[int, int], program: Program
     ) -> None:
@@ -79,6 +84,7 @@ class _Table:
                 )
 
     def risk(self, risk: Risk) -> Risk:
+        """Return the risk with the table's costs, condensed where that pays."""
         own = [column for column in self._column if column]
         is_linear = not any(map(self._translator.is_nonlinear, self._terms))
         if (
@@ -125,6 +131,7 @@ class _Table:
         return matrix
 
     def _added(self, kernel: Any, count: int, inputs: Sparse) -> Indices:
+        """Append a family of `count` outputs to the program, and return their columns."""
         program = self.program
         outputs = len(program.columns) + np.arange(count)
         self.program = replace(
@@ -145,7 +152,7 @@ class _Table:
 
 
 def _risk_of(node: UndualizedExpectation, column: int, inputs: Sparse) -> Risk:
-    """An Expectation as a Risk. `inputs` are the node's operands, as rows over the program's columns."""
+    """Return an Expectation as a Risk. `inputs` are its operands, as rows over the columns."""
     definition = node.definition
     name, affine = str(definition.owner.name), definition.affine
     if not np.isfinite(inputs.data).all():

@@ -89,7 +89,7 @@ def with_true_costs(verdict: Verdict, context: Context, solve_one: Solve) -> Ver
 
 
 def _settled(verdict: Verdict) -> Indices:
-    """The scenarios of a nonlinear problem on which the objective presses hard enough."""
+    """Return the scenarios of a nonlinear problem whose weight already forces the best recourse."""
     problem, sizes = verdict.problem, verdict.sizes
     if len(problem.risks) > 1 or problem.is_linear or sizes is None or not verdict.saddles:
         return np.empty(0, np.intp)
@@ -99,7 +99,7 @@ def _settled(verdict: Verdict) -> Indices:
 
 
 class _Recourse:
-    """The rows that bear on the scenarios' own variables."""
+    """The second-stage problems of a solved model, with its shared variables fixed."""
 
     def __init__(self, verdict: Verdict, owners: Indices) -> None:
         problem, point, sizes = verdict.problem, verdict.point, verdict.sizes
@@ -114,7 +114,7 @@ class _Recourse:
         is_direct = highest[0] >= 0
         highest[0] = SHARED
         self.is_separable = not (lowest[1:] < highest[1:]).any()
-        # The shared variables may miss a row by a rounding error, which no recourse can make up for.
+        # The shared variables may miss a row by a rounding error, which no recourse can repair.
         shared_terms = sizes.slopes @ np.where(owners >= 0, 0, sizes.variables)
         play = FEASIBILITY / 2 * shared_terms[: len(highest)]
         values = np.clip(verdict.state.rows, program.lower - play, program.upper + play)
@@ -144,14 +144,9 @@ class _Recourse:
         program = _with_others_fixed(self._problem, matrix, *limits, is_free, point)
         free, terms = np.flatnonzero(is_free), first_row(program.rows) * program.columns.start
         if self.is_separable and not program.families:
-            of_columns, of_rows, of_costs = (
-                np.searchsorted(scenarios, owners)
-                for owners in (
-                    self._owners[free],
-                    self._row_owners[rows],
-                    self._cost_owners[is_counted],
-                )
-            )
+            of_columns = np.searchsorted(scenarios, self._owners[free])
+            of_rows = np.searchsorted(scenarios, self._row_owners[rows])
+            of_costs = np.searchsorted(scenarios, self._cost_owners[is_counted])
             before = totals(of_costs, (self._costs @ point)[is_counted], len(scenarios))
             pieces = Splitter(
                 program,

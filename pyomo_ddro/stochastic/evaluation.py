@@ -52,7 +52,7 @@ def evaluate(
 
 def _costs(tree: ScenarioTree, x: Array, context: Context) -> Array:
     """Each scenario's least cost, in a tree of two stages."""
-    _fixed(tree.take(np.array([each.scenarios[0] for each in tree.sets])), x)
+    _fixed(tree.take(np.array([scenario_set.scenarios[0] for scenario_set in tree.sets])), x)
     costs, statuses = np.empty(len(tree)), np.empty(len(tree), np.intp)
     with Subproblems(tree, context, decide) as subproblems:
         for result in subproblems.solve(SubproblemRequest(x, np.arange(len(tree))), context):
@@ -70,9 +70,8 @@ def _costs(tree: ScenarioTree, x: Array, context: Context) -> Array:
         # Solved once more under its own names, for an error that says what fell short.
         form, problem = _fixed(tree.take(np.array([scenario])), x)
         try:
-            costs[scenario] = accepted(
-                decide(form.subtrees(1, problem), context.inner()), context
-            ).objective
+            verdict = decide(form.subtrees(1, problem), context.inner())
+            costs[scenario] = accepted(verdict, context).objective
         except SolveError as error:
             raise type(error)(f"Scenario {name!r}: {error}") from None
     return costs

@@ -1,6 +1,6 @@
 """Linear functions of the variables, with a coefficient for each scenario.
 
-A model is translated with its data as further variables, so that `price * x` is a nonlinear term.
+A model is translated with its data as further variables, so that `cost * x` is a nonlinear term.
 Replayed on Forms, such a term is linear again, in all scenarios at once.
 """
 
@@ -20,11 +20,14 @@ from pyomo_ddro.tolerances import OFFSET
 
 
 class _Nonlinear(Exception):
-    pass
+    """Raised where an operation on Forms is not linear in the variables."""
 
 
 class Form(dict[int, Any]):
-    """By column: a number, or an array with one for each scenario. Column 0 is the constant."""
+    """A linear function of the variables, in all scenarios at once.
+
+    By column: a number, or an array with one for each scenario. Column 0 is the constant.
+    """
 
     @property
     def data(self) -> Any:
@@ -55,7 +58,7 @@ def forms_of(matrix: Sparse, known: Mapping[int, Form]) -> list[Form]:
 
 
 def lost_constants(matrix: Sparse, known: Mapping[int, Form]) -> dict[int, Any]:
-    """By row, what `forms_of` loses to rounding where it adds data to a constant such as a big M."""
+    """Return, by row, what `forms_of` loses to rounding when it adds data to a large constant."""
     lost = {}
     parts = {0: 1.0} | {column: form[0] for column, form in known.items() if 0 in form}
     for row, (first, end) in enumerate(pairwise(matrix.indptr.tolist())):
@@ -78,6 +81,7 @@ def linear_form(template: Template, slots: Sequence[Form]) -> Form | None:
 
 
 def _choose(condition: Form, first: Form, second: Form) -> Form:
+    """Evaluate an `Expr_if` whose condition is data, scenario by scenario."""
     holds = condition.data != 0
     columns = sorted(first.keys() | second.keys())
     return Form({c: np.where(holds, first.get(c, 0.0), second.get(c, 0.0)) for c in columns})
@@ -105,7 +109,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 class _OnData:
-    """Every other operation is linear only if its operands are data."""
+    """The operations that are linear only if all their operands are data."""
 
     def __getattr__(self, name: str) -> Callable[..., Form]:
         if name not in _FUNCTIONS:

@@ -43,6 +43,7 @@ def require_ball(ball: Any) -> None:
 
 
 def fitted(ball: Ball, labels: Sequence[Any], probabilities: Array) -> Ball:
+    """Return the ball as it applies to these scenarios, with its parameters' current values."""
     require_ball(ball)
     return ball.fitted(labels, Reference(probabilities, labels)).current()
 
@@ -67,7 +68,7 @@ def branchings(scenarios: ScenarioTree) -> Iterator[Branching]:
 
 
 def ball_at(ball: Ball, branching: Branching, scenarios: ScenarioTree) -> Ball:
-    """The ball for one node. A node with one child has no distribution to doubt."""
+    """Return the ball for one node, which has radius 0 if the node has a single child."""
     require_ball(ball)
     if len(branching.children) == 1:
         return L2Ball(0)
@@ -88,8 +89,8 @@ class ExtensiveProblem:
         self.extensive, scenarios = extensive, extensive.scenarios
         self._first = len(extensive.program.columns)
         count = len(scenarios)
-        whole = Branching(0, 0, np.arange(count), scenarios.labels, scenarios.probabilities)
-        self.branchings = list(branchings(scenarios)) if nested else [whole]
+        root = Branching(0, 0, np.arange(count), scenarios.labels, scenarios.probabilities)
+        self.branchings = list(branchings(scenarios)) if nested else [root]
         self.is_nested = nested
         width = self._first + (int(scenarios.nodes.max()) + 1 if nested else 1)
         old, self._costs = extensive.program, widen(extensive.costs, width)
@@ -97,11 +98,15 @@ class ExtensiveProblem:
         rows = stack([scenarios.sense * selector([self._first], width), old.rows[1:]], width)
         families = tuple(replace(f, inputs=widen(f.inputs, width)) for f in old.families)
         program = replace(old, rows=rows, columns=columns, families=families)
-        risks = [condensed_if_it_pays(self._risk(each, width), program) for each in self.branchings]
+        risks = [
+            condensed_if_it_pays(self._risk(branching, width), program)
+            for branching in self.branchings
+        ]
         owners = np.pad(extensive.owners(), (0, width - self._first), constant_values=-1)
         self._problem = Problem(program, risks, extensive, scenarios.sense, owners=owners)
 
     def problem(self, ball: Ball) -> Problem:
+        """Return the Problem under this ball."""
         risks = []
         for risk, branching in zip(self._problem.risks, self.branchings, strict=True):
             own = ball_at(ball, branching, self.extensive.scenarios) if self.is_nested else ball
@@ -130,11 +135,12 @@ class ExtensiveProblem:
         return rows_holding(problem.program, self.stages() >= stage)
 
     def stages(self) -> Indices:
+        """By column: the stage that decides it, or -1 if it is no variable."""
         stages = self.extensive.stages()
         return np.pad(stages, (0, self._costs.shape[1] - len(stages)), constant_values=-1)
 
     def subtrees(self, stage: int, problem: Problem) -> Problem:
-        """The plain mean of the values of a stage's nodes, or at the last stage of the costs."""
+        """Return the problem that minimises the mean value of a stage's nodes, or of the costs."""
         program, width = problem.program, len(problem.program.columns)
         pairs = zip(problem.risks, self.branchings, strict=True)
         risks = [risk for risk, branching in pairs if branching.stage >= stage]
@@ -145,6 +151,7 @@ class ExtensiveProblem:
         return replace(problem, program=replace(program, rows=rows), risks=risks)
 
     def costs(self, point: Array) -> Array:
+        """Return each scenario's whole cost at a point."""
         return np.asarray(self._costs @ point)
 
     def distribution(self, conditionals: Sequence[Array]) -> Array:

@@ -119,6 +119,7 @@ class StochasticProgram:
 
 
 def _context(options: dict[str, Any]) -> Context:
+    """Return the context for these keywords of `solve`."""
     inspect.signature(solve).bind(None, **options)  # refuses a keyword that solve() lacks
     options.pop("assume_sound", None)  # a program's Expectations are always used soundly
     return context_of(**{"progress": None} | options)

@@ -37,13 +37,13 @@ def first_stage_variables(model: Any, given: Any) -> list[Any]:
     is_single = isinstance(given, str | IndexedComponent_slice) or hasattr(given, "ctype")
     variables = []
     for item in [given] if is_single or not isinstance(given, Iterable) else given:
-        found = item
+        component = item
         if isinstance(item, str) or (hasattr(item, "ctype") and item.model() is not model):
-            found = find(model, item if isinstance(item, str) else item.name)
-        if isinstance(found, IndexedComponent_slice):
-            members = list(found)
+            component = find(model, item if isinstance(item, str) else item.name)
+        if isinstance(component, IndexedComponent_slice):
+            members = list(component)
         else:
-            members = list(found.values()) if isinstance(found, pyo.Var) else [found]
+            members = list(component.values()) if isinstance(component, pyo.Var) else [component]
         if not all(isinstance(member, VarData) for member in members):
             known = [f"'{var.name}'" for var in model.component_objects(pyo.Var)]
             raise InputError(
@@ -57,7 +57,7 @@ def first_stage_variables(model: Any, given: Any) -> list[Any]:
 def shape_of(
     reading: Reading, variables: Sequence[Any], shared: Sequence[Sequence[Any]]
 ) -> tuple[ScenarioSet, Indices]:
-    """One scenario, and the new number of each of the reading's columns.
+    """Return one scenario as a ScenarioSet, and the new number of each of the reading's columns.
 
     `variables` are the model's, whose order the columns take; `shared` lists those of each node.
     """
@@ -101,7 +101,7 @@ def shape_of(
 
 
 def _columns(variables: Sequence[Any]) -> Columns:
-    """A fixed variable's bounds meet at its value, which so binds the scenarios that share it."""
+    """Return the variables as Columns, with both bounds of a fixed one at its value."""
     is_fixed = np.array([variable.fixed for variable in variables], dtype=bool)
     columns = Columns.free(len(variables))
     free = read_columns([variable for variable in variables if not variable.fixed])
@@ -122,6 +122,7 @@ class Gatherer:
         self._alike: dict[object, list[ScenarioSet]] = {}
 
     def add(self, shape: ScenarioSet, scenario: int) -> None:
+        """Add one scenario, given as a set of one member, under this number."""
         program = shape.program
         arrays = [shape.stages, shape.places, program.columns.integer]
         for family in program.families:
@@ -133,10 +134,13 @@ class Gatherer:
         members.append(replace(first, program=program, scenarios=np.array([scenario])))
 
     def sets(self) -> list[ScenarioSet]:
-        return [shape for members in self._alike.values() for shape in _joined(members)]
+        return [
+            scenario_set for members in self._alike.values() for scenario_set in _joined(members)
+        ]
 
 
 def _joined(members: list[ScenarioSet]) -> list[ScenarioSet]:
+    """Join single scenarios into sets, halving the group while its joint pattern is too sparse."""
     matrices = [member.program.rows for member in members]
     rows = np.concatenate([entry_rows(matrix) for matrix in matrices])
     columns = np.concatenate([matrix.indices for matrix in matrices])

@@ -45,7 +45,7 @@ class Session:
         return result
 
     def _decomposed(self, ball: Ball, context: Context) -> ProgramResult | None:
-        """The result by decomposition, or None if it takes the extensive form to tell."""
+        """Solve by decomposition. Returns None if only the extensive form can decide."""
         tree, problem = self._tree, self._first_stage
         assert problem.recourse is not None
         risk = replace(problem.risks[0], ball=fitted(ball, tree.labels, tree.probabilities))

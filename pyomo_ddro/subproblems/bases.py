@@ -12,7 +12,7 @@ from pyomo_ddro.subproblems.recourse import Batch
 
 
 class BasisTable:
-    """Bases as numbers, so that the members of a stack can come together in any way."""
+    """Each scenario's basis as a row of numbers, so that any scenarios can be stacked in one LP."""
 
     def __init__(self, members: int, width: int, height: int) -> None:
         self._width = width
@@ -26,11 +26,13 @@ class BasisTable:
         self.places[new], self._is_known[new] = self.places[donor], self._is_known[donor]
 
     def restore(self, highs: Highs, members: Indices) -> None:
+        """Start HiGHS from these members' bases, if all are known."""
         if self._is_known[members].all():
             places = self.places[members]
             highs.start_from(places[:, : self._width].ravel(), places[:, self._width :].ravel())
 
     def keep(self, highs: Highs, batch: Batch, stack: Indices) -> None:
+        """Store the bases of a stack that was just solved."""
         width, members, solutions = self._width, batch.members[stack], batch.solutions[stack]
         places = np.full(self.places.shape[1] * len(stack), FREE, np.int8)
         places[: solutions.size][(solutions == batch.lower[stack, :width]).ravel()] = LOWER

@@ -30,7 +30,7 @@ _LARGEST_INVERSE = 1e5
 
 @dataclass(frozen=True, eq=False)
 class _Basis:
-    """Linear maps from a scenario's limits, and the duals, which do not depend on them."""
+    """An optimal basis: linear maps from limits to slacks and solution, and its fixed duals."""
 
     slacks: Array
     solution: Array
@@ -122,20 +122,21 @@ class Buncher:
             left = left[chosen[left] < 0]
             if not len(left):
                 break
-        found = np.flatnonzero(chosen >= 0)
-        found = found[np.argsort(chosen[found].astype(np.int16), kind="stable")]
-        counts = np.bincount(chosen[found], minlength=len(self))
-        ends, inputs = np.cumsum(counts), limits.T[found]
-        solutions = np.empty((len(found), self._width))
+        solved = np.flatnonzero(chosen >= 0)
+        solved = solved[np.argsort(chosen[solved].astype(np.int16), kind="stable")]
+        counts = np.bincount(chosen[solved], minlength=len(self))
+        ends, inputs = np.cumsum(counts), limits.T[solved]
+        solutions = np.empty((len(solved), self._width))
         for number in np.flatnonzero(counts):
             run = slice(ends[number] - counts[number], ends[number])
             np.dot(inputs[run], self._solutions[number], out=solutions[run])
-        batch.solutions[places[found]] = solutions
-        batch.multipliers[places[found]] = -self._duals[chosen[found]]
+        batch.solutions[places[solved]] = solutions
+        batch.multipliers[places[solved]] = -self._duals[chosen[solved]]
         self._uses += counts
         return places[left]
 
     def _add(self, is_basic: Mask, is_upper: Mask) -> None:
+        """Store a basis as linear maps, unless it is singular or ill-conditioned."""
         try:
             inverse = np.linalg.inv(self._matrix[:, is_basic])
         except np.linalg.LinAlgError:

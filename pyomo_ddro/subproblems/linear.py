@@ -53,19 +53,21 @@ class Partition:
         """The scenarios that are `number` modulo `count`."""
         members = {k: np.flatnonzero(s.scenarios % count == number) for k, s in self.sets.items()}
         sets = {k: s.take(members[k], s.scenarios[members[k]]) for k, s in self.sets.items()}
-        sets = {k: each for k, each in sets.items() if len(each)}
+        sets = {k: scenario_set for k, scenario_set in sets.items() if len(scenario_set)}
         return Partition(sets, {k: self.scalings[k] for k in sets}, self.linked, ThreadPool(1))
 
     def close(self) -> None:
         self.threads.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Travel without the warm starts, which HiGHS cannot pickle."""
+        """Pickle without the warm starts, which HiGHS cannot pickle."""
         return Partition, (self.sets, self.scalings, self.linked, self.threads)
 
     def __sizeof__(self) -> int:
-        """Roughly its bytes, which Dask weighs before it moves it to an idle worker."""
-        return sum(8 * len(each) * sum(each.program.rows.shape) for each in self.sets.values())
+        """Estimate the size in bytes, by which Dask decides whether to move the partition."""
+        return sum(
+            8 * len(members) * sum(members.program.rows.shape) for members in self.sets.values()
+        )
 
     def _results(self, request: SubproblemRequest) -> Iterator[SubproblemResult]:
         for number, members in self._directory.by_set(request.scenarios):
@@ -86,10 +88,12 @@ class Directory:
     """Finds scenarios in their sets."""
 
     def __init__(self, sets: Mapping[int, ScenarioSet]) -> None:
-        scenarios = np.concatenate([each.scenarios for each in sets.values()])
+        scenarios = np.concatenate([members.scenarios for members in sets.values()])
         self.numbers, self.members = np.full((2, scenarios.max() + 1), -1)
         self.numbers[scenarios] = np.repeat(list(sets), list(map(len, sets.values())))
-        self.members[scenarios] = np.concatenate([np.arange(len(each)) for each in sets.values()])
+        self.members[scenarios] = np.concatenate(
+            [np.arange(len(members)) for members in sets.values()]
+        )
 
     def by_set(self, scenarios: Indices) -> Iterator[tuple[int, Indices]]:
         """The number of each set that holds some of the scenarios, and their places in it."""
@@ -100,6 +104,8 @@ class Directory:
 
 
 class _SetSolver:
+    """Solves the LPs of one scenario set, by bunching where that suits and otherwise in stacks."""
+
     def __init__(self, number: int, programs: RecoursePrograms, threads: ThreadPool) -> None:
         self._number, self._programs, self._threads = number, programs, threads
         self._stacker = Stacker(programs, threads)
@@ -110,7 +116,7 @@ class _SetSolver:
     def solve(
         self, request: SubproblemRequest, members: Indices, is_feasible: bool = False
     ) -> SubproblemResult:
-        """Solve a batch. Unless it is known to be feasible, what fails is tested for that."""
+        """Solve a batch. Unless `is_feasible`, scenarios that fail are tested for infeasibility."""
         programs, batch = self._programs, self._programs.batch(request.x, members)
         left = self._solve(batch, np.arange(len(members)), gives_up=not is_feasible)
         if is_feasible or not (len(left) and programs.height):
@@ -127,6 +133,7 @@ class _SetSolver:
     def _verified(
         self, request: SubproblemRequest, batch: Batch, left: Indices
     ) -> SubproblemResult:
+        """Verify a batch's solutions. Those that do not pass, or are in `left`, have FAILED."""
         programs = self._programs
         solutions = programs.solutions(request.x, batch)
         statuses = np.where(solutions.are_optimal(), Status.OPTIMAL, Status.FAILED)
@@ -144,6 +151,7 @@ class _SetSolver:
 
     @cached_property
     def _elastic(self) -> _SetSolver:
+        """The solver of the phase-one LPs, which minimise the constraints' violation."""
         return _SetSolver(self._number, self._programs.elastic(), self._threads)
 
     def _solve(self, batch: Batch, places: Indices, gives_up: bool) -> Indices:

@@ -32,7 +32,10 @@ class Batch:
 
 
 class RecoursePrograms:
-    """Second-stage variables y enter the rows through W, and the first stage x through T."""
+    """The second-stage LPs of one scenario set.
+
+    Second-stage variables y enter the rows through W, and the first stage x through T.
+    """
 
     def __init__(self, scenarios: ScenarioSet, scaling: Scaling, linked: Indices) -> None:
         """`linked` lists the first-stage variables that some scenario depends on."""
@@ -56,19 +59,15 @@ class RecoursePrograms:
         first, t, table = np.append(1, x[self._linked]), self._t, self.scenarios.table
         high, low = accurate_sums(t.fixed, t.fixed.data * first[t.fixed.indices])
         moved = (high + t.varying_times(members, first) if len(t.where) else high) + low
-        limits = without_huge(
-            *(table(p, self._rows, members) - moved for p in ("row_lower", "row_upper"))
-        )
+        row_limits = (table(part, self._rows, members) for part in ("row_lower", "row_upper"))
+        limits = without_huge(*(limit - moved for limit in row_limits))
         some = members[:1] if self.has_fixed_bounds else members
-        bounds = without_huge(
-            *(table(part, self.scenarios.own, some) for part in ("lower", "upper"))
-        )
+        own_bounds = (table(part, self.scenarios.own, some) for part in ("lower", "upper"))
+        bounds = without_huge(*own_bounds)
         scaled = np.empty((2, len(members), self.width + self.height))
         for side, bound, limit in zip(scaled, bounds, limits, strict=True):
-            side[:, : self.width], side[:, self.width :] = (
-                bound / self._units,
-                limit / self._row_units,
-            )
+            side[:, : self.width] = bound / self._units
+            side[:, self.width :] = limit / self._row_units
         solutions, multipliers = (np.zeros((len(members), n)) for n in (self.width, self.height))
         return Batch(members, bounds, limits, scaled[0], scaled[1], solutions, multipliers)
 

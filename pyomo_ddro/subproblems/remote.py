@@ -21,12 +21,15 @@ from pyomo_ddro.runtime.deadline import Deadline, TimeLimit
 from pyomo_ddro.subproblems.linear import Partition
 from pyomo_ddro.subproblems.messages import SubproblemRequest, SubproblemResult
 
-# A process of a plain executor is not told when a solve ends, so it drops a partition left this long.
+# A plain executor's process is not told when a solve ends, so it drops a partition idle this long.
 _IDLE_SECONDS = 30.0
 
 
 class Remote:
-    """Scenario s belongs to partition s modulo their number, which spreads any tail evenly."""
+    """The scenarios, split into partitions that are solved on an executor's workers.
+
+    Scenario s belongs to partition s modulo their number, which spreads any tail evenly.
+    """
 
     def __init__(self, whole: Partition, executor: Any, count: int | None) -> None:
         self._whole, self._executor = whole, executor
@@ -44,6 +47,7 @@ class Remote:
         ]
 
     def solve(self, request: SubproblemRequest, deadline: Deadline) -> list[SubproblemResult]:
+        """Solve on the workers, or in this process once the executor has lost them."""
         if not self._sites:
             return self._whole.solve(request, deadline)
         owners, pending = request.scenarios % self.size, []
@@ -76,6 +80,7 @@ class Remote:
 
 
 def _result(future: Any, deadline: Deadline) -> Any:
+    """Wait for a future's result. Raises TimeLimit at the deadline."""
     try:
         return future.result(deadline.seconds_left if deadline.is_set else None)
     except TimeoutError:
@@ -83,7 +88,7 @@ def _result(future: Any, deadline: Deadline) -> Any:
 
 
 class _DaskSite:
-    """The partition is a task's result: Dask runs requests where it lies, and remakes it if lost."""
+    """A partition held as a Dask task's result, so Dask routes requests to it and remakes it."""
 
     def __init__(self, client: Any, partition: Partition, address: list[str]) -> None:
         self._client = client
@@ -104,7 +109,10 @@ class _DaskSite:
 
 
 class _PoolSite:
-    """Any process may get the request. One that lacks the partition says so, and is sent it."""
+    """A partition cached in the processes of a concurrent.futures executor.
+
+    Any process may get the request. One that lacks the partition says so, and is sent it.
+    """
 
     def __init__(self, executor: Any, partition: Partition) -> None:
         self._executor, self._partition, self._key = executor, partition, uuid.uuid4().hex
@@ -127,6 +135,7 @@ _held: dict[str, tuple[Partition, threading.Timer]] = {}
 def _solve_from_memory(
     key: str, partition: Partition | None, message: bytes
 ) -> list[SubproblemResult] | None:
+    """Solve with the partition cached under `key`, or the given one. None if there is neither."""
     partition, timer = _held.pop(key, (partition, None))
     if timer is not None:
         timer.cancel()

@@ -47,6 +47,7 @@ class Stacker:
         return is_solved[places]
 
     def _solve_stack(self, instance: SolverInstance, batch: Batch, stack: Indices) -> bool:
+        """Solve one stack from its members' last bases. Returns whether it is optimal."""
         highs, width = instance.highs, self._programs.width
         if instance.holds == (self, len(stack)):
             highs.change_limits(
@@ -69,6 +70,7 @@ class Stacker:
         return True
 
     def _load(self, highs: Highs, batch: Batch, stack: Indices) -> bool:
+        """Pass a stack's block-diagonal LP to HiGHS. Returns whether HiGHS takes it."""
         programs, members = self._programs, batch.members[stack]
         w, width, steps = programs.w.fixed, programs.width, np.arange(len(stack))[:, None]
         starts = np.append(w.indptr[:-1] + w.nnz * steps, w.nnz * len(stack))

@@ -31,7 +31,7 @@ from pyomo_ddro.verification.verifier import Verdict
 
 #: Solves any one problem, and returns the verdict on it.
 Solve = Callable[[Problem, Context], Verdict]
-# If more of a batch fail than this, in every round of a decomposition, the extensive form is faster.
+# If more of a batch fail than this, the extensive form is faster than solving each alone.
 _MOST_MENDED = 100
 
 
@@ -46,9 +46,11 @@ class Subproblems:
         self.tree, self._options, self._solve_one = tree, context.options, solve_one
         self.directory = Directory(dict(enumerate(tree.sets)))
         #: The first-stage variables, by their places, that some scenario depends on.
-        self.linked = np.unique(np.concatenate([each.linked for each in tree.sets]))
+        self.linked = np.unique(np.concatenate([scenario_set.linked for scenario_set in tree.sets]))
         is_free = self._options.allows_decomposition
-        self._is_batched = np.array([is_free and each.is_linear_program for each in tree.sets])
+        self._is_batched = np.array(
+            [is_free and scenario_set.is_linear_program for scenario_set in tree.sets]
+        )
         self._batches: Partition | Remote | None = None
 
     def __enter__(self) -> Self:
@@ -61,7 +63,7 @@ class Subproblems:
 
     @property
     def remote_workers(self) -> int:
-        """How many partitions an executor holds. It is 0 without one, and before the first solve."""
+        """How many partitions an executor holds: 0 without one, and before the first solve."""
         return self._batches.size if isinstance(self._batches, Remote) else 0
 
     def solve(self, request: SubproblemRequest, context: Context) -> Iterator[SubproblemResult]:
@@ -92,14 +94,15 @@ class Subproblems:
             yield result
 
     def _partitions(self, x: Array) -> Partition | Remote:
+        """Return the solver of the linear scenarios, which is built and scaled on first use."""
         if self._batches is None:
             sets = {k: self.tree.sets[k] for k in np.flatnonzero(self._is_batched).tolist()}
             means = {k: s.at(x).mean(np.full(len(s), 1 / len(s))) for k, s in sets.items()}
             scalings = {k: balanced(mean) for k, mean in means.items()}
             executor, workers = self._options.executor, self._options.workers
             threads = ThreadPool(workers or 1 if executor is None else 1)
-            whole = Partition(sets, scalings, self.linked, threads)
-            self._batches = whole if executor is None else Remote(whole, executor, workers)
+            partition = Partition(sets, scalings, self.linked, threads)
+            self._batches = partition if executor is None else Remote(partition, executor, workers)
         return self._batches
 
     def _mend(self, result: SubproblemResult, request: SubproblemRequest, context: Context) -> None:
@@ -123,9 +126,8 @@ class Subproblems:
             if result.solutions is not None:
                 result.solutions[place] = verdict.point[scenarios.own]
             if result.subgradients is not None and (lagrangian := verdict.lagrangian):
-                result.subgradients[place] = lagrangian.reduced_costs[
-                    scenarios.first_stage[self.linked]
-                ]
+                linked_columns = scenarios.first_stage[self.linked]
+                result.subgradients[place] = lagrangian.reduced_costs[linked_columns]
                 if result.multipliers is not None:
                     result.multipliers[place] = lagrangian.multipliers[scenarios.recourse_rows]
 
@@ -154,6 +156,7 @@ class Subproblems:
                     self._solve_together(scenarios, half, result, context)
 
     def _verdict(self, problem: Problem, context: Context) -> Verdict:
+        """Solve one problem by `solve_one`. Raises TimeLimit if the time ran out."""
         context.deadline.check()
         verdict = self._solve_one(problem, context.inner(gap=context.options.gap))
         if verdict.is_late:

@@ -45,7 +45,7 @@ def allowed_error(objective: float, spread: float) -> float:
 def accuracy_of(objective: Lagrangian, risk_weights: Array) -> Accuracy:
     """The accuracy at a point, given the Lagrangian in which only the objective has a multiplier.
 
-    `risk_weights` may also price the risks in constraints, whose spreads then count too.
+    `risk_weights` may also weigh the risks in constraints, whose spreads then count too.
     """
     state, sizes, problem = objective.state, objective.sizes, objective.problem
     spread = float(abs(risk_weights) @ sizes.spreads)
@@ -82,10 +82,10 @@ def _terms_off_bounds(objective: Lagrangian) -> float:
 
 def sensitivity(objective: Lagrangian) -> float:
     """How much the objective changes when the variables change by an ordinary amount."""
-    slopes = objective.terms
+    gradient_sizes = objective.terms
     if not objective.problem.is_linear:
-        slopes = objective.nearby_terms(np.zeros(len(slopes)))
-    changes = slopes * objective.extents
+        gradient_sizes = objective.nearby_terms(np.zeros(len(gradient_sizes)))
+    changes = gradient_sizes * objective.extents
     changes[objective.problem.risk_columns] = 0
     least = changes[changes > changes.max() * np.finfo(float).eps].min(initial=np.inf)
     return float(np.minimum(changes, _PENALTY * least).sum())

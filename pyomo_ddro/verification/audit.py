@@ -35,6 +35,7 @@ def require_faithful(reading: Reading, verdict: Verdict) -> None:
 
 
 def _faults(reading: Reading, verdict: Verdict) -> Iterator[str]:
+    """Yield each way in which Pyomo's own evaluation disagrees with the verdict."""
     problem, state, sizes = verdict.problem, verdict.state, verdict.sizes
     assert state is not None and sizes is not None
     audit, point = Audit(reading.variables, state.point), state.point

@@ -1,4 +1,4 @@
-"""Tell a local minimum from a saddle or a maximum, which pass a test of slopes just as well.
+"""Tell a local minimum from a saddle or a maximum, which pass a first-order test just as well.
 
 If the Lagrangian is convex near the point, along the constraints that bind, the point is a local
 minimum.
@@ -73,7 +73,7 @@ def _cost_curvature(lagrangian: Lagrangian, point: Array) -> Sparse:
 
 
 def nudged(problem: Problem, state: State, share: float, seed: int) -> Array:
-    """The point with each variable moved a random part of `share`, and at most halfway to a bound."""
+    """Return the point with each variable moved randomly by up to `share`, within its bounds."""
     columns, point = problem.program.columns, state.point.copy()
     free = problem.everything.variables
     free = free[~columns.integer[free]]
@@ -119,6 +119,7 @@ def _binding(lagrangian: Lagrangian, size: float) -> tuple[Sparse, Array]:
 
 
 def _is_convex_along(hessian: Sparse, gradients: Sparse, unit: Array) -> bool:
+    """Whether the Hessian is positive semidefinite on the null space of these gradients."""
     hessian, gradients = scale(hessian.tocsr(), unit, unit), scale(gradients, None, unit)
     sizes = row_max(abs(gradients), np.ones(len(unit)))
     gradients = scale(gradients, 1 / np.where(sizes > 0, sizes, 1), None)

@@ -23,7 +23,7 @@ _EXACT = np.finfo(float).eps  # a row that misses by this part of its terms coul
 
 
 def charges(reduced_costs: Array, noise: Array, x: Array, lower: Array, upper: Array) -> Array:
-    """What each reduced cost takes off a bound (Neumaier and Shcherbina, 2004).
+    """Return what each reduced cost takes off a bound (Neumaier and Shcherbina, 2004).
 
     It is charged over its variable's range, or if it is only `noise`, over the variable's size.
     """
@@ -84,15 +84,15 @@ class Solutions:
         return is_optimal
 
     def _is_paid_for(self, excess: Array, allowed: Array) -> Mask:
-        """Whether mending what is left of the violations, at the dearest price, changes nothing.
+        """Whether repairing the remaining violations, at the highest unit cost, is negligible.
 
         A shortfall within the tolerance has no multiplier, and may yet be worth a large penalty.
         """
         fixed, costs = self.matrix.fixed, abs(np.atleast_2d(self.costs)).max(axis=0)
-        prices = costs[fixed.indices] / np.where(self._entries > 0, self._entries, np.inf)
-        prices = by_row(np.maximum, fixed, prices, 0)
+        unit_costs = costs[fixed.indices] / np.where(self._entries > 0, self._entries, np.inf)
+        unit_costs = by_row(np.maximum, fixed, unit_costs, 0)
         noise = _CANCELLED * self._sizes + self._rounding * (_EXACT / ROUNDING)
-        return (excess - noise).clip(0) @ prices <= allowed
+        return (excess - noise).clip(0) @ unit_costs <= allowed
 
     @cached_property
     def _values(self) -> Array:
@@ -106,6 +106,7 @@ class Solutions:
 
     @cached_property
     def _charged(self) -> Array:
+        """For each program, what its reduced costs take off its bound."""
         reduced = self.costs + self.matrix.transposed_times(self.members, self.multipliers)
         terms = abs(self.matrix).transposed_times(self.members, abs(self.multipliers))
         noise = _CANCELLED * (terms + abs(self.costs) + self.cost_terms) + self.noise

@@ -21,7 +21,7 @@ from pyomo_ddro.tolerances import OPTIMALITY, ROUNDING
 from pyomo_ddro.verification.feasibility import rounding
 from pyomo_ddro.verification.sizes import Sizes, unit_sizes
 
-# A smooth term has no slope at its minimum, so slopes are also taken this part of a size away.
+# A smooth term has no gradient at its minimum, so gradients are also taken this share away.
 _NEARBY = 0.1
 _PASSES = 4  # rows through which one variable's reach limits another's
 _FAR = 1e100  # stands for no limit in sums, where infinity could not be taken out again
@@ -72,14 +72,12 @@ class Lagrangian:
         self.weights[: len(limits)] = self.multipliers
         self.risk_weights = np.zeros(len(risks))
         on_risks = sizes.jacobian[:, problem.risk_columns].T.tocsr()
-        for k in reversed(range(len(risks))):  # an outer risk prices an inner one
+        for k in reversed(range(len(risks))):  # an outer risk gives an inner one its multiplier
             uses = slice(*on_risks.indptr[k : k + 2])
-            price = on_risks.data[uses] @ self.weights[on_risks.indices[uses]]
+            multiplier = on_risks.data[uses] @ self.weights[on_risks.indices[uses]]
             inputs = risks[k].input_weights(self.distributions[k], state.point)
-            self.weights[sizes.inputs[k]], self.risk_weights[k] = (
-                price * inputs,
-                price * risks[k].sign,
-            )
+            self.weights[sizes.inputs[k]] = multiplier * inputs
+            self.risk_weights[k] = multiplier * risks[k].sign
         #: The derivative by each variable.
         self.reduced_costs = self.weights @ sizes.jacobian
         self.reduced_costs[problem.risk_columns] = 0
@@ -116,8 +114,12 @@ class Lagrangian:
         risk = float(
             abs(self.risk_weights) @ (abs(self.risk_gaps()) - self._risk_rounding()).clip(0)
         )
-        for weight, each, costs in zip(self.risk_weights, problem.risks, state.costs, strict=True):
-            if weight < 0 and not each.ball.is_point():  # the model gains from a higher worst case
+        for weight, expectation, costs in zip(
+            self.risk_weights, problem.risks, state.costs, strict=True
+        ):
+            if (
+                weight < 0 and not expectation.ball.is_point()
+            ):  # the model gains from a higher worst case
                 risk -= weight * np.ptp(costs)
         # Huge multipliers can cancel to nothing, and leave even the sign of what remains unknown.
         doubt = 0 if problem.is_linear else np.finfo(float).eps * self.terms
@@ -150,10 +152,10 @@ class Lagrangian:
         worth[0] = max(worth[0], abs(self.multipliers[0]) * scale)
         for k, risk in enumerate(problem.risks):
             size = max(sizes.typical[risk.column], self._units[risk.column])
-            whole = min(abs(self.risk_weights[k]) * size, scale)
+            risk_worth = min(abs(self.risk_weights[k]) * size, scale)
             is_listed = risk.matrix is None and risk.curved is None
             shares = self.distributions[k] if is_listed else 1
-            worth[sizes.inputs[k]] = np.maximum(worth[sizes.inputs[k]], whole * shares)
+            worth[sizes.inputs[k]] = np.maximum(worth[sizes.inputs[k]], risk_worth * shares)
         jacobian, terms = sizes.jacobian, self.terms if terms is None else terms
         pattern = sparse.csr_array(
             (np.ones(jacobian.nnz), jacobian.indices, jacobian.indptr), jacobian.shape
@@ -196,8 +198,8 @@ class Lagrangian:
         point[free] = np.where(x + step < columns.upper[free], x + step, x - step)
         with np.errstate(all="ignore"):
             complete(point, everything.used_families)
-            slopes: Sparse = self.sizes.absolute(self.problem.jacobian(point))
-            nearby = self._magnitudes_at(point) @ slopes
+            gradient_sizes: Sparse = self.sizes.absolute(self.problem.jacobian(point))
+            nearby = self._magnitudes_at(point) @ gradient_sizes
         return np.maximum(self.terms, np.where(np.isfinite(nearby), nearby, 0))
 
     @cached_property
@@ -211,7 +213,7 @@ class Lagrangian:
         return unit_sizes(self.sizes.typical)
 
     def _magnitudes_at(self, point: Array) -> Array:
-        magnitudes = abs(self.weights)
+        magnitudes: Array = abs(self.weights)
         for k, risk in enumerate(self.problem.risks):
             sizes = risk.input_sizes(self.distributions[k], point)
             magnitudes[self.sizes.inputs[k]] = abs(self.risk_weights[k]) * sizes

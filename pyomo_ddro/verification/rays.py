@@ -17,7 +17,7 @@ from pyomo_ddro.verification.linear import charges
 from pyomo_ddro.verification.optimality import Lagrangian
 from pyomo_ddro.verification.sizes import Sizes
 
-# Near a nonlinear problem's least violation, the slopes that remain may undo this part of it.
+# Near a nonlinear problem's least violation, the gradient that remains may undo this share of it.
 _STATIONARY = 1e-3
 # How far a feasible objective must fall, in ordinary changes, to count as running away: where the
 # solver saw its steps diverge, and where it merely gave up.
@@ -91,9 +91,8 @@ def is_improving_ray(problem: Problem, ray: Array) -> bool:
         return False
     sizes = Sizes(directions, state)
     # However slightly a ray leaves a row, it ends up far outside. So only its own terms excuse it.
-    holds = (
-        violations(state, sizes) * sizes.rows <= FEASIBILITY * sizes.terms[: len(state.rows)]
-    ).all()
+    excess = violations(state, sizes) * sizes.rows
+    holds = (excess <= FEASIBILITY * sizes.terms[: len(state.rows)]).all()
     return bool(holds and state.objective < -PROMISE * sizes.terms[0])
 
 

@@ -27,7 +27,10 @@ def unit_sizes(typical: Array) -> Array:
 
 
 class Sizes:
-    """Integers and fixed whole numbers count as constants, so M(1 − z) adds nothing to a size."""
+    """The sizes of a problem's variables, rows and risks at one point.
+
+    Integers and fixed whole numbers count as constants, so M(1 − z) adds nothing to a size.
+    """
 
     def __init__(self, problem: Problem, state: State) -> None:
         self._problem, self._state = problem, state

@@ -28,7 +28,7 @@ _NO_CERTIFICATE = Gap(np.inf)
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """What has been verified of a candidate. The status FAILED means that nothing has."""
+    """The duality gap, in the objective's units."""
 
     problem: Problem
     candidate: Candidate
@@ -112,10 +112,11 @@ class Verdict:
 
     @property
     def is_late(self) -> bool:
+        """Whether the time ran out before optimality was proved."""
         return self.candidate.status is Status.TIME_LIMIT and not self.is_optimal
 
     def shortfall(self) -> str:
-        """Words for why the candidate did not pass."""
+        """Describe why the candidate did not pass."""
         candidate = self.candidate
         if self.state is None or candidate.status is not Status.OPTIMAL:
             return candidate.message
@@ -141,17 +142,18 @@ def verify(
             return _as_infeasible(verdict)
         if verdict.is_feasible and _is_unbounded(verdict):
             return replace(verdict, status=Status.UNBOUNDED)
-        if verdict.state is None:
+        if (state := verdict.state) is None:
             return verdict
         verdict = _with_gap(verdict, gap or 0.0)
-        # A solver can stop short of its own test for divergence, where the slopes fade.
+        # A solver can stop short of its own test for divergence, where the gradients vanish.
         is_far = verdict.status is Status.FEASIBLE and abs(verdict.point).max() > NO_LIMIT
-        if is_far and not problem.is_linear and runs_away(problem, verdict.state, False):
+        if is_far and not problem.is_linear and runs_away(problem, state, False):
             return replace(verdict, status=Status.UNBOUNDED)
         return verdict
 
 
 def _with_point(verdict: Verdict, point: Array, leeway: float) -> Verdict:
+    """Evaluate the point exactly, and add its feasibility to the verdict."""
     if (state := state_at(verdict.problem, point)) is None:
         undefined = Candidate(Status.FAILED, "a cost is undefined at the solution")
         return replace(verdict, candidate=undefined)
@@ -165,7 +167,7 @@ def _with_point(verdict: Verdict, point: Array, leeway: float) -> Verdict:
 
 
 def _as_infeasible(verdict: Verdict) -> Verdict:
-    """Accept a Farkas ray, or a global search's word where there can be no ray."""
+    """Verify infeasibility by a Farkas ray, or by a global search where there can be no ray."""
     problem, candidate = verdict.problem, verdict.candidate
     if candidate.multipliers is None or candidate.multipliers[0]:
         has_no_ray = problem.has_integers or not problem.is_linear
@@ -180,6 +182,7 @@ def _as_infeasible(verdict: Verdict) -> Verdict:
 
 
 def _is_unbounded(verdict: Verdict) -> bool:
+    """Whether there is an improving ray, or a nonlinear objective has diverged."""
     problem, candidate, state = verdict.problem, verdict.candidate, verdict.state
     assert state is not None
     if problem.is_linear:
@@ -189,6 +192,7 @@ def _is_unbounded(verdict: Verdict) -> bool:
 
 
 def _with_gap(verdict: Verdict, users_gap: float) -> Verdict:
+    """Add the duality gap to the verdict, and make it optimal if that is small enough."""
     problem, candidate = verdict.problem, verdict.candidate
     state, sizes = verdict.state, verdict.sizes
     assert state is not None and sizes is not None
@@ -239,6 +243,7 @@ def _by_multipliers(verdict: Verdict, lagrangian: Lagrangian) -> Verdict:
 
 
 def _by_lagrangian(verdict: Verdict, lagrangian: Lagrangian) -> Verdict:
+    """Take the gap from one Lagrangian, with a bound if the gap is small enough to trust."""
     accuracy, problem = verdict.accuracy, verdict.problem
     spread = abs(lagrangian.risk_weights) @ lagrangian.sizes.spreads
     gap = lagrangian.gap(max(accuracy.allowed / OPTIMALITY, spread), accuracy.furthest)

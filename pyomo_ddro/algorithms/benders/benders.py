@@ -38,10 +38,10 @@ DECLINED = "no decomposition"
 
 def benders(problem: Problem, start: State, context: Context) -> Candidates:
     """Yield the decomposition's candidate, if the problem has two stages and is large enough."""
-    kept: _Kept | None = context.cache.get(NAME)
-    if kept is None or not _has_same_numbers(kept.problem, problem):
-        kept = context.cache[NAME] = _prepared(problem, context)
-    stages, method = kept.stages, kept.method
+    cached: _Kept | None = context.cache.get(NAME)
+    if cached is None or not _has_same_numbers(cached.problem, problem):
+        cached = context.cache[NAME] = _prepared(problem, context)
+    stages, method = cached.stages, cached.method
     if method is None:
         return
     candidate = method.solve(problem if stages is None else stages.apply(problem), context)
@@ -64,6 +64,7 @@ class _Kept:
 
 
 def _prepared(problem: Problem, context: Context) -> _Kept:
+    """Set up the decomposition of a problem. It has no method if decomposing does not pay."""
     if problem.recourse is not None:
         return _Kept(problem, None, Benders(problem.recourse.tree, context))
     balls, stages = [risk.ball for risk in problem.risks], Stages()
@@ -154,7 +155,7 @@ class Benders:
         )
 
     def recourses(self, context: Context) -> tuple[list[Array], list[Array] | None]:
-        """The last solve's second stages: by set, their solutions and their rows' multipliers."""
+        """Return the last solve's second-stage solutions and multipliers, by scenario set."""
         assert self.oracle is not None
         tree, directory = self._subproblems.tree, self._subproblems.directory
 
@@ -162,14 +163,19 @@ class Benders:
             tables[directory.numbers[scenarios[0]]][directory.members[scenarios]] += values
 
         request = SubproblemRequest(self._best.x, np.arange(len(tree)), wants_solutions=True)
-        solutions = [np.zeros((len(each), len(each.own))) for each in tree.sets]
+        solutions = [
+            np.zeros((len(scenario_set), len(scenario_set.own))) for scenario_set in tree.sets
+        ]
         for result in self._best.results or self._subproblems.solve(
             request, replace(context, deadline=Deadline())
         ):
             added(solutions, result.scenarios, result.solutions)
         if not self._bound.proof:
             return solutions, None
-        multipliers = [np.zeros((len(each), len(each.recourse_rows))) for each in tree.sets]
+        multipliers = [
+            np.zeros((len(scenario_set), len(scenario_set.recourse_rows)))
+            for scenario_set in tree.sets
+        ]
         for scenarios, values in self.oracle.multipliers(self._bound):
             added(multipliers, scenarios, values)
         return solutions, multipliers

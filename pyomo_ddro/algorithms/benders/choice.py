@@ -19,8 +19,12 @@ _DEARER_IN_IPOPT = 5
 def applies(tree: ScenarioTree) -> bool:
     """Whether there are two stages with variables, and the second is linear and continuous."""
     sets = tree.sets
-    has_both = len(sets[0].first_stage) > 0 and any(len(each.own) for each in sets)
-    return tree.stage_count == 2 and has_both and all(each.is_linear_program for each in sets)
+    has_both = len(sets[0].first_stage) > 0 and any(len(scenario_set.own) for scenario_set in sets)
+    return (
+        tree.stage_count == 2
+        and has_both
+        and all(scenario_set.is_linear_program for scenario_set in sets)
+    )
 
 
 def pays(tree: ScenarioTree, balls: Sequence[Ball] = ()) -> bool:
@@ -28,7 +32,8 @@ def pays(tree: ScenarioTree, balls: Sequence[Ball] = ()) -> bool:
     if not applies(tree):
         return False
     nonzeros = sum(
-        len(each) * each.program.rows[each.recourse_rows][:, 1:].nnz for each in tree.sets
+        len(scenario_set) * scenario_set.program.rows[scenario_set.recourse_rows][:, 1:].nnz
+        for scenario_set in tree.sets
     )
     return is_large(len(tree), nonzeros, len(tree.sets[0].first_stage), balls)
 

@@ -24,6 +24,7 @@ class Weights:
 
     @classmethod
     def of(cls, vector: Array) -> Weights:
+        """Store a vector, sparsely if at least half of it is zero."""
         if 2 * np.count_nonzero(vector) > len(vector):
             return cls(slice(None), vector)
         where = np.flatnonzero(vector)
@@ -32,7 +33,7 @@ class Weights:
 
 @dataclass(eq=False)
 class Cut:
-    """`subgradient @ x + intercept` lies below one of the functions, or below a scenario's violation."""
+    """The cut `subgradient @ x + intercept`, below a function or a scenario's infeasibility."""
 
     subgradient: Array
     intercept: float
@@ -46,7 +47,7 @@ class Cut:
 
 
 class Cuts:
-    """The master problem's cuts. Those below the objective bound it. All others must be at most 0."""
+    """The master problem's cuts. Objective cuts bound the objective; all others must be <= 0."""
 
     def __init__(self, width: int, scenarios: int) -> None:
         affordable = max(int(_MOST_BYTES / (8 * scenarios)), 3 * (width + 1))
@@ -87,11 +88,12 @@ class Cuts:
         self.items.append(cut)
 
     def use(self, numbers: Indices) -> None:
+        """Mark these cuts as active in the latest projection."""
         self._clock += 1
         self._used[numbers] = self._clock
 
     def prune(self) -> None:
-        """Once the room is full, drop the quarter that has lain unused for longest."""
+        """Once at capacity, drop the quarter of the cuts that have been inactive for longest."""
         if len(self) < self.room:
             return
         is_needed = np.array([not cut.is_basic for cut in self.items])

@@ -19,7 +19,10 @@ _LIFT = 100 * ROUNDING
 
 
 class Estimates:
-    """`values` are the estimates at the point last given to `move`, and `is_exact` where solved."""
+    """Lower estimates of the scenarios' costs, from their cuts.
+
+    `values` are the estimates at the point last given to `move`, and `is_exact` where solved.
+    """
 
     def __init__(self, scenarios: int, width: int) -> None:
         affordable = int(_MOST_BYTES / (8 * (width + 4)))
@@ -49,10 +52,8 @@ class Estimates:
         highest = np.flatnonzero(estimates == self.values[owners])
         self._highest[owners[highest]] = highest
         self._used[highest] = self._moves
-        self.is_exact, self.gaps = (
-            np.zeros(len(self.values), dtype=bool),
-            np.zeros(len(self.values)),
-        )
+        self.is_exact = np.zeros(len(self.values), dtype=bool)
+        self.gaps = np.zeros(len(self.values))
         return True
 
     def learn(self, scenarios: Indices, values: Array, bounds: Array, subgradients: Array) -> Mask:
@@ -87,7 +88,7 @@ class Estimates:
         return np.asarray(self._serials[self._highest[scenarios]])
 
     def _forget(self) -> None:
-        """Keep the half of the room's worth that was used last, and every cut now in use."""
+        """Free half of the storage, keeping the cuts that are in use or were used last."""
         used = self._used[: self._count]
         used[self._highest[np.isfinite(self.values)].clip(max=self._count - 1)] = self._moves + 1
         kept = np.sort(np.argsort(-used, kind="stable")[: self._room // 2])

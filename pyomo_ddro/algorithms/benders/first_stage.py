@@ -28,7 +28,7 @@ from pyomo_ddro.verification.verifier import verify
 
 
 class FirstStage:
-    """The rows that hold x alone. `matrix` has them over x divided by its units, each of length 1."""
+    """The constraints on x alone. `matrix` holds them over the scaled x, with rows of norm 1."""
 
     def __init__(self, functions: Functions, context: Context) -> None:
         problem = functions.problem
@@ -44,11 +44,8 @@ class FirstStage:
             columns,
             (),
         )
-        self.lower, self.upper, self.integer = (
-            columns.lower[1:],
-            columns.upper[1:],
-            columns.integer[1:],
-        )
+        self.lower, self.upper = columns.lower[1:], columns.upper[1:]
+        self.integer = columns.integer[1:]
         self.start, self.units, self.costs = self._mean_value_solution(functions, context)
         self.unscaled, constant = self.program.rows[1:, 1:], constants(self.program.rows)[1:]
         rounding = np.finfo(float).eps * abs(constant)  # which must not cut off a point
@@ -73,12 +70,14 @@ class FirstStage:
     def _mean_value_solution(
         self, functions: Functions, context: Context
     ) -> tuple[Array, Array, Array]:
-        """Solve for the likeliest set's mean scenario. Returns x, its units and its direct costs."""
+        """Solve the likeliest set's mean scenario, for x, its scale factors and its costs."""
         problem = functions.problem
         assert problem.recourse is not None
         tree, references = problem.recourse.tree, [risk.reference for risk in problem.risks]
         direct, weights = functions.gradient(np.eye(1, len(functions.rows))[0], references)
-        likeliest = max(tree.sets, key=lambda each: tree.probabilities[each.scenarios].sum())
+        likeliest = max(
+            tree.sets, key=lambda scenario_set: tree.probabilities[scenario_set.scenarios].sum()
+        )
         shares = tree.probabilities[likeliest.scenarios]
         mean, first = likeliest.mean(shares / shares.sum()), likeliest.first_stage
         width, kept = len(mean.columns), likeliest.recourse_rows
@@ -99,10 +98,10 @@ class FirstStage:
             integer=np.zeros(width, bool),
         )
         scaling = balanced(program)
-        found = run(program, scaling, Highs({}), context.inner(tee=False))
+        candidate = run(program, scaling, Highs({}), context.inner(tee=False))
         point = (
-            found.point
-            if found.status is Status.OPTIMAL and found.point is not None
+            candidate.point
+            if candidate.status is Status.OPTIMAL and candidate.point is not None
             else program.columns.start
         )
         return point[first], scaling.columns[first], costs[first]

@@ -44,6 +44,7 @@ class Functions:
         return state
 
     def values(self, state: State) -> Array:
+        """Return the functions' values at a state."""
         return np.asarray(self.signs * (state.rows[self.rows] - self._limits))
 
     def gradient(self, weights: Array, distributions: Sequence[Array]) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ _LOOSE = 0.1
 
 
 def search_integers(method: LevelMethod, start: Array) -> None:
-    """Close the gap of `method`."""
+    """Branch over the first-stage integers until the gap of `method` is closed."""
     first = method.first
     relaxed, _ = method.descend((first.lower, first.upper), start, _RELAXED_SLACK)
     reference = relaxed or method.best

@@ -1,4 +1,4 @@
-"""The level method: step to the nearest point whose cuts promise a part of the gap.
+"""The level method: project the stability centre onto a level set of the cutting-plane model.
 
 With risk constraints, a point's merit is the greater of its distance to the bound and their excess,
 each in units of its tolerance (van Ackooij and de Oliveira's constrained level method).
@@ -47,7 +47,7 @@ _FIRST_TARGET = 0.02
 # A risk constraint may be exceeded by this part of its terms: a hundredth of what the verifier
 # allows, since the excess also moves the objective.
 _EXCESS = 2e-9
-# The gap sought is this part of what the verifier allows, which leaves it room for its own rounding.
+# The gap sought is this share of what the verifier allows, which leaves room for rounding.
 _MARGIN = 0.9
 # No gap is asked for below this part of the objective's terms: the LPs are no more exact.
 _PRECISION = 1e-11
@@ -85,7 +85,7 @@ class Point:
 
 
 class LevelMethod:
-    """The cuts under one ball, the bound, and the best feasible point with whole integers."""
+    """The level method's state under one ball: the cuts, the lower bound and the incumbent."""
 
     def __init__(
         self, functions: Functions, oracle: Oracle, first: FirstStage, context: Context
@@ -117,11 +117,13 @@ class LevelMethod:
         A point that is merely a null step comes back with less accuracy than was asked for.
         """
         functions, oracle = self.functions, self.oracle
-        found = oracle.estimate(functions, x, accuracy, lambda f: is_refuted(f) or is_null_step(f))
-        if found is None:
+        estimate = oracle.estimate(
+            functions, x, accuracy, lambda f: is_refuted(f) or is_null_step(f)
+        )
+        if estimate is None:
             self._take_feasibility_cuts()
             return None
-        state, likely, accuracy = found
+        state, likely, accuracy = estimate
         values = enumerate(functions.values(state))
         cuts = [oracle.cut(functions, x, state, k) for k, value in values if not k or value > 0]
         for cut in cuts:
@@ -138,6 +140,7 @@ class LevelMethod:
         return point
 
     def raise_bound(self, bound: float) -> None:
+        """Raise the lower bound, and show it in the progress display."""
         self.bound = max(self.bound, bound)
         self.context.progress.show(bound=self.bound)
 
@@ -148,11 +151,9 @@ class LevelMethod:
     def _point(
         self, x: Array, state: State, functions: Array, accuracy: Accuracy, subgradient: Array
     ) -> Point:
-        magnitudes, direct, risks = (
-            self.functions.magnitudes(state),
-            self.first.costs,
-            self.functions.problem.risks,
-        )
+        """Build the Point at x, with its optimality and feasibility tolerances."""
+        magnitudes = self.functions.magnitudes(state)
+        direct, risks = self.first.costs, self.functions.problem.risks
         moved = (abs(direct) + abs(subgradient - direct)) @ abs(x)
         spreads = [
             mean_and_std(costs, risk.reference)[1]
@@ -169,10 +170,8 @@ class LevelMethod:
         allowed = _MARGIN * min(allowed_error(objective, spread), sharp)
         if max(abs(objective), spread) <= max(self._zero, _PRECISION * magnitudes[0]):
             allowed = max(self._zero, _PRECISION * magnitudes[0])  # 0 has no size to judge it by
-        finest, allowed = (
-            allowed,
-            allowed + _MARGIN * (self.context.options.gap or 0) * abs(objective),
-        )
+        finest = allowed
+        allowed = allowed + _MARGIN * (self.context.options.gap or 0) * abs(objective)
         tolerances = np.maximum(_EXCESS * magnitudes[1:], self._zero)
         excess = float((functions[1:] / tolerances).max(initial=0))
         is_exact = accuracy == Accuracy.ALL and self.first.holds(x)
@@ -182,6 +181,7 @@ class LevelMethod:
         )
 
     def _take_feasibility_cuts(self) -> None:
+        """Add the oracle's new feasibility cuts to the master problem."""
         for cut in self.oracle.feasibility_cuts[self._feasibility_cuts :]:
             cut.is_basic = True
             self.cuts.add(cut)
@@ -205,6 +205,7 @@ class _Descent:
         self._floor = -math.inf
 
     def run(self) -> tuple[Point | None, Bound]:
+        """Iterate until the gap closes. Returns the best point, if any, and the lower bound."""
         method = self._method
         # Over a part of the first stage, the value to beat is the best one known.
         incumbent = (
@@ -248,6 +249,7 @@ class _Descent:
                 raise Undecided("the cuts give neither a bound nor a step")
 
     def _centre(self) -> Point:
+        """Return the stability centre: the known point of least merit."""
         return min(self._verified + self._promising, key=lambda point: point.merit(self._floor))
 
     def _solve_master(self) -> Array | None:
@@ -262,7 +264,7 @@ class _Descent:
         return latest.x
 
     def _step(self, centre: Point, gap: float, lowest: Array | None) -> bool:
-        """Step to the level, and return whether it has a point. `lowest` is the fallback."""
+        """Take one level step, or else visit `lowest`. Returns whether a point was visited."""
         method, floor = self._method, self._floor
         method.cuts.prune()
         x = self._projection.nearest(centre.x, method.cuts, floor + _LEVEL * gap, _NEAR_LEVEL * gap)
@@ -295,6 +297,7 @@ class _Descent:
         self._keep(method.visit(x, accuracy, is_null_step=lambda f: centre.merit(floor, f) > most))
 
     def _keep(self, point: Point | None) -> None:
+        """Record a visited point as a possible centre, and drop those that it dominates."""
         if point is None:
             return
         if point.accuracy < Accuracy.ALL:

@@ -31,7 +31,7 @@ class Undecided(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """A lower bound: -inf if the cuts leave the objective unbounded, and inf if they leave no point."""
+    """A lower bound: -inf if the master problem is unbounded, and inf if it is infeasible."""
 
     value: float
     x: Array | None = None
@@ -41,7 +41,7 @@ class Bound:
 
 
 class Master:
-    """Minimises the objective's cuts. That is counted from an `origin`, and in a `unit`."""
+    """The master problem over the cuts. Its objective is measured from `origin`, in `unit`s."""
 
     def __init__(self, first: FirstStage, cuts: Cuts, context: Context) -> None:
         self._first, self._cuts, self._context = first, cuts, context
@@ -50,7 +50,7 @@ class Master:
         self._basis: tuple[list[int], list[int]] | None = None
 
     def bound(self, box: Box, origin: float, unit: float) -> Bound:
-        """Solve with the integers relaxed. With an infinite unit, only look for a feasible point."""
+        """Solve the LP relaxation for a bound. With an infinite unit, only seek a feasible x."""
         highs, cuts, first, deadline = self._highs, self._cuts, self._first, self._context.deadline
         lengths, fixed = self._load(box, origin, unit), len(first.lengths)
         if self._basis is not None:
@@ -99,15 +99,15 @@ class Master:
         )
         # An integer's coefficient may be a big M, and says nothing of the row's size.
         sizes = [
-            row_max(abs(program.rows[:, 1:-1]), units * part)
-            for part in (~first.integer, first.integer)
+            row_max(abs(program.rows[:, 1:-1]), units * is_counted)
+            for is_counted in (~first.integer, first.integer)
         ]
         lengths = np.where(
             sizes[0] > 0, sizes[0], np.where(sizes[1] > 0, np.minimum(sizes[1], 1), 1)
         )
         lengths[0] = unit
         lengths[len(old.lower) :][cuts.is_objective] = unit
-        found = branch_and_bound(
+        candidate = branch_and_bound(
             program,
             Scaling(lengths, np.concatenate([[1], units, [unit]])),
             Highs(PRECISE | {"mip_improving_solution_save": True}),
@@ -115,13 +115,15 @@ class Master:
             allowed,
         )
         self._context.deadline.check()
-        if found.status is not Status.OPTIMAL or found.point is None:
-            return _without_optimum(found.status), []
-        points = [point[1:-1] for point in (found.point, *found.pool)]
+        if candidate.status is not Status.OPTIMAL or candidate.point is None:
+            return _without_optimum(candidate.status), []
+        points = [point[1:-1] for point in (candidate.point, *candidate.pool)]
         points = [
             np.clip(np.where(first.integer, x.round(), x), first.lower, first.upper) for x in points
         ]
-        return origin + (found.point[-1] if found.bound is None else found.bound), points
+        return origin + (
+            candidate.point[-1] if candidate.bound is None else candidate.bound
+        ), points
 
     def _load(self, box: Box, origin: float, unit: float) -> Array:
         """Pass the LP over x and the objective. Returns what each cut was divided by."""

@@ -19,8 +19,8 @@ from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.subproblems.messages import SubproblemRequest, SubproblemResult
 from pyomo_ddro.subproblems.subproblems import Subproblems
 
-# A step solves this part of the scenarios that have weight: those that have waited longest. Small
-# parts at many points teach more than all scenarios at a few.
+# A step solves this share of the scenarios that have weight, those solved least recently. Small
+# samples at many points give better cuts than all scenarios at a few.
 _PART = 0.06
 # But it solves at least this many rows and columns, or stepping would take longer than solving.
 _LEAST_WORK = 15_000
@@ -35,7 +35,7 @@ _FEASIBILITY_CUTS = 20
 
 
 class Accuracy(IntEnum):
-    """Which scenarios are solved at a point. Short of all, the others may be dear or infeasible."""
+    """The oracle's accuracy: which scenarios are solved at a point, and not just estimated."""
 
     SAMPLE = 0  # some of those that have weight
     WEIGHTED = 1
@@ -54,9 +54,8 @@ class Oracle:
         self._keeps_multipliers = keeps_multipliers
         # Solutions are not worth sending over a network.
         self._keeps_solutions = keeps_multipliers and context.options.executor is None
-        self._work = sum(len(s) * (len(s.recourse_rows) + len(s.own) + 1) for s in tree.sets) / len(
-            tree
-        )
+        work = sum(len(s) * (len(s.recourse_rows) + len(s.own) + 1) for s in tree.sets)
+        self._work = work / len(tree)
         self._solved_in = np.zeros(len(tree), np.intp)  # the round
         self._suspects = np.zeros(0, np.intp)  # scenarios that gave feasibility cuts
         #: The results at the point last visited, if solutions are kept.
@@ -82,12 +81,12 @@ class Oracle:
         estimates, every = self._estimates, np.ones(len(functions.rows))
         if estimates.move(x[self._linked]):
             self.results = []
-        before, solved, part = None, 0, _GROWTH * self._fewest
+        before, solved, batch_size = None, 0, _GROWTH * self._fewest
         while len(unknown := np.flatnonzero(estimates.values == -np.inf)):
-            if not self._solve(x, unknown[:part]):
+            if not self._solve(x, unknown[:batch_size]):
                 return None
-            part *= _GROWTH
-        part = _GROWTH * self._fewest
+            batch_size *= _GROWTH
+        batch_size = _GROWTH * self._fewest
         while True:
             state = functions.at(x, estimates.values)
             values = functions.values(state)
@@ -107,9 +106,13 @@ class Oracle:
                     return state, values + (values - before) * len(waiting) / solved, accuracy
                 waiting = self._sample(waiting)
                 before, solved = values, len(waiting)
-            elif len(waiting) > part:  # the dearest first, since they are the likeliest to matter
-                waiting = np.sort(waiting[np.argpartition(-estimates.values[waiting], part)[:part]])
-                part *= _GROWTH
+            elif (
+                len(waiting) > batch_size
+            ):  # the dearest first, since they are the likeliest to matter
+                waiting = np.sort(
+                    waiting[np.argpartition(-estimates.values[waiting], batch_size)[:batch_size]]
+                )
+                batch_size *= _GROWTH
             if not self._solve(x, waiting):
                 return None
 
@@ -139,11 +142,11 @@ class Oracle:
                 weights[cut.sources.where] += multiplier * cut.sources.values
             if cut.ray is not None and cut.ray[1] is not None:
                 yield np.array([cut.ray[0]]), multiplier * cut.ray[1]
-        for (scenarios, own), part in zip(
+        for (scenarios, multipliers), cut_weights in zip(
             self._multipliers, np.split(weights, ends[:-1]), strict=True
         ):
-            if part.any():
-                yield scenarios, part[:, None] * own
+            if cut_weights.any():
+                yield scenarios, cut_weights[:, None] * multipliers
 
     @property
     def _fewest(self) -> int:
@@ -152,6 +155,7 @@ class Oracle:
         return math.ceil(max(least / self._work, _SCENARIOS_PER_VARIABLE * len(self._units)))
 
     def _sample(self, waiting: Indices) -> Indices:
+        """Choose the waiting scenarios that were solved least recently."""
         size = max(self._fewest, int(_PART * len(waiting)))
         if len(waiting) < 2 * size:
             return waiting
@@ -185,7 +189,7 @@ class Oracle:
 
     def _cut_off(self, x: Array, results: list[SubproblemResult]) -> None:
         """Keep the deepest feasibility cuts, no two of them parallel."""
-        found = []
+        deepest = []
         for result in results:
             assert result.subgradients is not None
             places = np.flatnonzero(result.statuses == Status.INFEASIBLE)
@@ -195,8 +199,8 @@ class Oracle:
             order = np.argsort(-depths, kind="stable")
             directions = (scaled / lengths[:, None])[order].astype(np.float32)
             distinct = order[np.sort(np.unique(directions, axis=0, return_index=True)[1])]
-            found += [(depths[k], result, places[k]) for k in distinct[:_FEASIBILITY_CUTS]]
-        for _, result, place in sorted(found, key=lambda entry: -entry[0])[:_FEASIBILITY_CUTS]:
+            deepest += [(depths[k], result, places[k]) for k in distinct[:_FEASIBILITY_CUTS]]
+        for _, result, place in sorted(deepest, key=lambda entry: -entry[0])[:_FEASIBILITY_CUTS]:
             assert result.subgradients is not None
             subgradient, scenario = np.zeros(len(x)), int(result.scenarios[place])
             subgradient[self._linked] = result.subgradients[place]

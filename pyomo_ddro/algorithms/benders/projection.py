@@ -29,7 +29,7 @@ _PIVOTS_PER_VARIABLE = 20
 
 
 class Projection:
-    """Projects over the variables that `box` leaves free, divided by their units."""
+    """Projection onto a level set, over the scaled variables that `box` leaves free."""
 
     def __init__(self, first: FirstStage, box: tuple[Array, Array], deadline: Deadline) -> None:
         self._box, self._deadline = box, deadline
@@ -67,12 +67,12 @@ class Projection:
             return None
         method = self._by_active_set if self._is_dense else self._by_clarabel
         # Rows that together are an equality can, by rounding, have no point in common.
-        found = method(subgradients, room, slack, cuts) or method(
+        projected = method(subgradients, room, slack, cuts) or method(
             subgradients, room + slack / 2, slack / 2, cuts
         )
-        if found is None:
+        if projected is None:
             return None
-        step, active = found
+        step, active = projected
         fixed = len(self._limits)
         self._was_active[:] = False
         self._was_active[active[active < fixed]] = True
@@ -86,7 +86,10 @@ class Projection:
     def _by_active_set(
         self, subgradients: Array, room: Array, slack: Array, cuts: Cuts
     ) -> tuple[Array, Indices] | None:
-        """DAQP starts from the rows that held the last step, and most of them hold this one."""
+        """Project by DAQP, and return the step with its active rows, or None.
+
+        DAQP starts from the rows that held the last step, and most of them hold this one.
+        """
         import daqp
 
         rows, guess = np.vstack([self._rows, subgradients]), -room.min()
@@ -115,6 +118,7 @@ class Projection:
     def _by_clarabel(
         self, subgradients: Array, room: Array, slack: Array, cuts: Cuts
     ) -> tuple[Array, Indices] | None:
+        """Project by Clarabel, and return the step with its active rows, or None."""
         import clarabel
 
         api: Any = clarabel
@@ -139,4 +143,5 @@ class Projection:
 
 
 def _holds(rows: Any, step: Array, room: Array, slack: Array) -> bool:
+    """Whether the step satisfies all rows, within their slack."""
     return bool((rows @ step - room <= slack + _ROUNDED * np.linalg.norm(step)).all())

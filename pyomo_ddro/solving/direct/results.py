@@ -40,13 +40,14 @@ def wants_multipliers(model: Any) -> bool:
 
 
 def hints_from_suffixes(model: Any, reading: Reading, options: Mapping[str, Any]) -> Hints:
+    """Read IPOPT's scale factors and warm-start multipliers from the model's Suffixes."""
     program, sense = reading.program, reading.sense
     variables = [reading.variables[column] for column in program.variables.tolist()]
     rows = [active_objective(model), *reading.constraints]
     rows += [None] * (len(program.lower) - len(rows))
 
     def read(name: str, components: list[Any], default: float) -> Array:
-        """A default above 0 is that of a factor, which has to be positive."""
+        """Return a Suffix's values. With a positive default, they must be positive too."""
         finder, values = SuffixFinder(name, default, model), np.full(len(components), default)
         for k, component in enumerate(components):
             given = None if component is None else finder.find(component)
@@ -95,6 +96,7 @@ def results_of(
 
 
 def _attach_solution(results: SolverResults, reading: Reading, candidate: Candidate) -> None:
+    """Add the candidate's values and multipliers to Pyomo's results."""
     assert candidate.point is not None and candidate.multipliers is not None
     program, sense = reading.program, reading.sense
     symbols, solution = SymbolMap(), Solution()

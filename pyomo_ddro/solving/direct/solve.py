@@ -100,6 +100,7 @@ def _refuse_integers(reading: Reading) -> None:
 
 
 def _require_consistent(reading: Reading) -> None:
+    """Raise InfeasibleError if a constant row is false or a variable's bounds cross."""
     program, columns = reading.program, reading.program.columns
     if (row := program.broken_constant_row()) is not None:
         raise InfeasibleError(f"{reading.row_name(row)} is false and has no free variable")
@@ -108,7 +109,7 @@ def _require_consistent(reading: Reading) -> None:
 
 
 class _Solve:
-    """The runs of one call."""
+    """One call of ddro.ipopt: the run on the model as written, and any further solves."""
 
     def __init__(self, model: WrittenModel, options: dict[str, Any], context: Context) -> None:
         self._model, self._options = model, options
@@ -120,7 +121,7 @@ class _Solve:
         self._context = replace(context, options=replace(context.options, gap=self._leeway or None))
 
     def result(self) -> Candidate:
-        """A solution of the model as written, whose status has been verified if it is a verdict."""
+        """Solve, and return a candidate for the model as written with its status verified."""
         program = self._model.written.program
         if not len(program.variables):
             point, multipliers = np.nan_to_num(program.columns.start), np.zeros(len(program.lower))
@@ -136,6 +137,7 @@ class _Solve:
         return best
 
     def _as_written(self, is_brief: bool) -> Candidate:
+        """Run IPOPT on the model as written, with few iterations and little time if `is_brief`."""
         written, context, options = self._model.written, self._context, dict(self._options)
         columns, deadline = written.program.columns, context.deadline
         start = np.clip(np.nan_to_num(columns.start), columns.lower, columns.upper)
@@ -145,10 +147,8 @@ class _Solve:
         if context.iterations.spent:
             options["file_append"] = "yes"
         hints = hints_from_suffixes(self._model.model, written, options)
-        solver, request = (
-            _AsWritten(options, context.iterations, hints),
-            Request(context.options.tee, deadline),
-        )
+        solver = _AsWritten(options, context.iterations, hints)
+        request = Request(context.options.tee, deadline)
         try:
             return solver.solve(written.program.with_columns(start=start), request)
         except Halted as halt:
@@ -158,7 +158,7 @@ class _Solve:
             ) from None
 
     def _improved(self, first: Candidate, may_start_over: bool) -> Candidate:
-        """The first run if it is verified or fails openly, unless something better is found."""
+        """Verify the first run, and solve again if it falls short. Returns the best candidate."""
         model, iterations, verdict = self._model, self._context.iterations, None
         if first.status is Status.OPTIMAL:
             verdict = verify(model.problem, model.as_exact(first), self._leeway, self._leeway)
@@ -187,6 +187,7 @@ class _Solve:
             return _unconfirmed(first, str(error))
 
     def _best(self, verdict: Verdict | None) -> Verdict:
+        """Return an accepted verdict, solving the exact problem if this one is not good enough."""
         problem, context = self._model.problem, self._context
         if verdict is None or verdict.state is None:
             return answer(problem, context)
@@ -202,7 +203,7 @@ class _Solve:
 
 
 def _unconfirmed(run: Candidate, reason: str) -> Candidate:
-    """A run that claims no more than that it stopped, if the verifier could not confirm its claim."""
+    """Downgrade a claim that the verifier could not confirm to a mere stop of the solver."""
     claims = {
         Status.OPTIMAL: "optimal",
         Status.LOCALLY_INFEASIBLE: "infeasible",

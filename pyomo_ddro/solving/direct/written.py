@@ -42,20 +42,22 @@ class WrittenModel:
 
     def __init__(self, model: Any, written: Reading) -> None:
         self.model, self.written = model, written
-        self.problem, self.exact = _exact(model) or (
-            Problem(written.program, [], ModelNames(written), written.sense),
-            written,
-        )
+        exact = _exact(model)
+        if exact is None:
+            exact = Problem(written.program, [], ModelNames(written), written.sense), written
+        self.problem, self.exact = exact
         #: The problem's variables: their columns there, and as written.
         column_of = {id(variable): column for column, variable in written.variables.items()}
         pairs = [(c, column_of.get(id(x), 0)) for c, x in self.exact.variables.items()]
         self._columns = np.array([pair for pair in pairs if pair[1]], np.intp).reshape(-1, 2).T
         #: Where each of the problem's rows is as written. Grey boxes' equations come last in both.
         self._row_of = row_of = {
-            id(each): row for row, each in enumerate(written.constraints, start=1)
+            id(constraint): row for row, constraint in enumerate(written.constraints, start=1)
         }
         boxes = range(len(written.constraints) + 1, len(written.program.lower))
-        self._rows = np.array([0, *(row_of[id(each)] for each in self.exact.constraints), *boxes])
+        self._rows = np.array(
+            [0, *(row_of[id(constraint)] for constraint in self.exact.constraints), *boxes]
+        )
 
     def as_exact(self, run: Candidate) -> Candidate:
         """A run of the model as written, as a candidate for the exact problem."""
@@ -66,27 +68,23 @@ class WrittenModel:
         distributions = {}
         if self.problem.risks and (state := self.problem.at(point)) is not None:
             jacobian = self.problem.jacobian(state.point)
-            weights, end = (
-                np.pad(multipliers, (0, jacobian.shape[0] - len(multipliers))),
-                jacobian.shape[0],
-            )
+            end = jacobian.shape[0]
+            weights = np.pad(multipliers, (0, end - len(multipliers)))
             on_risks = jacobian[:, self.problem.risk_columns].T.tocsr()
             for k, risk in reversed(list(enumerate(self.problem.risks))):  # outer ones first
-                price = (on_risks[[k]] @ weights)[0]
-                shares = self._cost_multipliers(risk, risk.sign * price, run.multipliers)
+                multiplier = (on_risks[[k]] @ weights)[0]
+                shares = self._cost_multipliers(risk, risk.sign * multiplier, run.multipliers)
                 distribution = (
                     shares / shares.sum() if shares.any() else state.worst[k].distribution
                 )
                 distributions[risk.column] = distribution
                 inputs = slice(end - risk.inputs.shape[0], end)
-                weights[inputs], end = (
-                    price * risk.input_weights(distribution, state.point),
-                    inputs.start,
-                )
+                weights[inputs] = multiplier * risk.input_weights(distribution, state.point)
+                end = inputs.start
         return replace(run, point=point, multipliers=multipliers, distributions=distributions)
 
     def _cost_multipliers(self, risk: Risk, weight: float, multipliers: Array) -> Array:
-        """What the Lagrangian as written charges for each scenario's cost.
+        """Return the multiplier of each scenario's cost in the Lagrangian of the model as written.
 
         The costs are written into the dual's rows, so the same dual over placeholders shows where.
         """
@@ -198,6 +196,7 @@ class WrittenModel:
                     return
 
     def _tightest(self, verdict: Verdict) -> Array | None:
+        """Return the point of `_tight_points` with the least excess, or None."""
         return min(self._tight_points(verdict), key=itemgetter(0), default=(0, None))[1]
 
     def _dual_values(self, verdict: Verdict, factor: float) -> Array:
@@ -232,14 +231,14 @@ class WrittenModel:
         x, values, columns = point[variables], (program.rows @ point)[others], program.columns
         slacks = [(program.upper[others] - values), (values - program.lower[others])] / of_rows
         rooms = [x - columns.lower[variables], columns.upper[variables] - x] / of_variables
-        slopes = sparse.diags_array(of_variables) @ jacobian[others].T
-        slopes = slopes @ sparse.diags_array(1 / of_rows)
+        gradients = sparse.diags_array(of_variables) @ jacobian[others].T
+        gradients = gradients @ sparse.diags_array(1 / of_rows)
         identity = sparse.eye_array(len(variables))
         target, is_open = -(y @ jacobian) * of_variables / row_units[0], slacks.ravel() == np.inf
         most = np.append(np.where(is_open, 0, np.inf), np.full(rooms.size, np.inf))
         status, best, _ = linear_program(
             np.concatenate([slacks.ravel(), rooms.ravel()]).clip(0, 1),
-            sparse.hstack([slopes, -slopes, -identity, identity]),
+            sparse.hstack([gradients, -gradients, -identity, identity]),
             (target, target),
             (np.zeros(len(most)), most),
         )
@@ -251,11 +250,17 @@ class WrittenModel:
 
 
 def _dual(risk: Any) -> Any:
+    """Return the dual that `ddro.dualize` attached for a risk."""
     return risk.node.definition.owner._dual
 
 
 def _exact(model: Any) -> tuple[Problem, Reading] | None:
-    duals = [each._dual for each in expectations(model.model()) if each._dual is not None]
+    """Read the model with exact Expectations, or return None if its duals must stay as written."""
+    duals = [
+        expectation._dual
+        for expectation in expectations(model.model())
+        if expectation._dual is not None
+    ]
     if not duals or not all(dual.is_intact() for dual in duals):
         return None
     with suppress(InputError):  # such as a use of an Expectation that only its dual makes sense of
