@@ -107,7 +107,7 @@ class Ball(ABC):
     def violation(self, distribution: Array, reference: Array) -> float:
         """How far a distribution is outside the ball; at most 0 inside."""
 
-    def contains(self, distribution: Array, reference: Array, costs: Array) -> bool:
+    def contains_near_worst(self, distribution: Array, reference: Array, costs: Array) -> bool:
         """Whether the ball holds a distribution that is nearly a worst one for these costs."""
         return bool(
             self.violation(distribution, reference) <= FEASIBILITY * max(1, self.radius or 0)

@@ -120,7 +120,7 @@ class WassersteinBall(Ball):
         moved = transport_cost(self.distance / self._unit, reference, distribution)
         return float(moved - self.radius / self._unit)
 
-    def contains(self, distribution: Array, reference: Array, costs: Array) -> bool:
+    def contains_near_worst(self, distribution: Array, reference: Array, costs: Array) -> bool:
         """Look for a cheap enough plan, first among the moves that suit the costs."""
         from pyomo_ddro.balls.transport import transport_cost  # which loads the solvers
 

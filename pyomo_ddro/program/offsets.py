@@ -16,6 +16,7 @@ _CLUSTER = 1e-3
 _LINKS = 3  # differences, such as (end − start)², through which an offset is passed on
 
 
+@np.errstate(all="ignore")  # bounds may be infinite
 def offsets(program: Program, costs: Sequence[Sparse] = ()) -> Array:
     """For each variable, the value that it is best measured from, which for most is 0.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -37,7 +38,8 @@ def context_of(
     found, options = find_solver(solver), dict(options or {})
     if gap is None:
         gap = options.get("mip_rel_gap") if found is None else gap_asked_of(found, options)
-        gap = None if gap is None else float(gap)
+        with suppress(TypeError, ValueError):  # solvers also take their options as text
+            gap = float(gap)  # type: ignore[arg-type]
     if gap is not None and not (isinstance(gap, Real) and 0 <= float(gap) < math.inf):
         raise InputError(f"gap is {gap!r}. Give a share of the objective, such as 0.01.")
     chosen = Options(

@@ -272,7 +272,7 @@ def _is_in_ball(risk: Risk, distribution: Array, state: State, k: int) -> bool:
     is_distribution = distribution.min() >= 0 and abs(distribution.sum() - 1) <= SOLVER_TOLERANCE
     if risk.ball.is_point() or not is_distribution:
         return False
-    return bool(risk.ball.contains(distribution, risk.reference, state.costs[k]))
+    return bool(risk.ball.contains_near_worst(distribution, risk.reference, state.costs[k]))
 
 
 def _saddles(verdict: Verdict) -> dict[int, Array]:

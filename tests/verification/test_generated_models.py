@@ -35,6 +35,9 @@ def test_no_route_is_wrong(worker, seed):
         (84, "variant", "solve"),  # a penalty that cancels a constant
         (132, "original", "program-decomposed"),  # steps that miss a big-M row
         (337, "variant", "solve"),  # an offset that a row implies
+        (1337, "variant", "solve"),  # a free timestamp between two big Ms
+        (1654, "variant", "solve"),  # a narrow miss beside large bounds
+        (2131, "variant", "program-decomposed"),  # timestamps in the master problem
     ],
 )
 def test_hard_seeds(worker, seed, variant, route):

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from pyomo_ddro.algorithms.benders.functions import Functions
 from pyomo_ddro.algorithms.running import run
-from pyomo_ddro.arrays import Array
+from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.program.candidate import Candidate, Status
+from pyomo_ddro.program.offsets import offsets
 from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.program import (
     Columns,
@@ -46,7 +47,14 @@ class FirstStage:
         )
         self.lower, self.upper = columns.lower[1:], columns.upper[1:]
         self.integer = columns.integer[1:]
-        self.start, self.units, self.costs = self._mean_value_solution(functions, context)
+        mean, places = self._mean_value_problem(functions)
+        relaxed = mean.with_columns(integer=np.zeros_like(mean.columns.integer))
+        scaling = balanced(relaxed)
+        solved = run(relaxed, scaling, Highs({}), context.inner(tee=False))
+        point = solved.point if solved.status is Status.OPTIMAL else None
+        self.start = (mean.columns.start if point is None else point)[places]
+        self.units, self.costs = scaling.columns[places], first_row(mean.rows)[places]
+        self.offsets = offsets(mean)[places]
         self.unscaled, constant = self.program.rows[1:, 1:], constants(self.program.rows)[1:]
         rounding = np.finfo(float).eps * abs(constant)  # which must not cut off a point
         self.limits = (
@@ -67,10 +75,8 @@ class FirstStage:
         problem = self._problem.relaxed() if (x[self.integer] % 1).any() else self._problem
         return verify(problem, Candidate(Status.FEASIBLE, point=np.append(1, x))).is_feasible
 
-    def _mean_value_solution(
-        self, functions: Functions, context: Context
-    ) -> tuple[Array, Array, Array]:
-        """Solve the likeliest set's mean scenario, for x, its scale factors and its costs."""
+    def _mean_value_problem(self, functions: Functions) -> tuple[Program, Indices]:
+        """Both stages with the likeliest set's mean scenario, and the columns of x in them."""
         problem = functions.problem
         assert problem.recourse is not None
         tree, references = problem.recourse.tree, [risk.reference for risk in problem.risks]
@@ -95,13 +101,5 @@ class FirstStage:
             start=np.clip(np.eye(1, width)[0], lower, upper),
             lower=lower,
             upper=upper,
-            integer=np.zeros(width, bool),
         )
-        scaling = balanced(program)
-        candidate = run(program, scaling, Highs({}), context.inner(tee=False))
-        point = (
-            candidate.point
-            if candidate.status is Status.OPTIMAL and candidate.point is not None
-            else program.columns.start
-        )
-        return point[first], scaling.columns[first], costs[first]
+        return program, first

@@ -108,7 +108,7 @@ class Master:
         lengths[0] = unit
         lengths[len(old.lower) :][cuts.is_objective] = unit
         candidate = branch_and_bound(
-            program,
+            program.shifted(np.concatenate([[0], first.offsets, [0]])),
             Scaling(lengths, np.concatenate([[1], units, [unit]])),
             Highs(PRECISE | {"mip_improving_solution_save": True}),
             self._context.inner(tee=False),
@@ -117,13 +117,12 @@ class Master:
         self._context.deadline.check()
         if candidate.status is not Status.OPTIMAL or candidate.point is None:
             return _without_optimum(candidate.status), []
-        points = [point[1:-1] for point in (candidate.point, *candidate.pool)]
+        points = [point[1:-1] + first.offsets for point in (candidate.point, *candidate.pool)]
         points = [
             np.clip(np.where(first.integer, x.round(), x), first.lower, first.upper) for x in points
         ]
-        return origin + (
-            candidate.point[-1] if candidate.bound is None else candidate.bound
-        ), points
+        value = candidate.point[-1] if candidate.bound is None else candidate.bound
+        return origin + value, points
 
     def _load(self, box: Box, origin: float, unit: float) -> Array:
         """Pass the LP over x and the objective. Returns what each cut was divided by."""
