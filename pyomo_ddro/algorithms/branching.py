@@ -120,11 +120,12 @@ class _Search:
         program = folded(self._program.with_columns(lower=node.lower, upper=node.upper))
         relaxation, is_dropped = self._relaxation(program)
         columns = padded(self._scaling.columns, len(program.columns))
-        # An integer's large coefficient is a big M, which has been dealt with.
-        columns[program.columns.integer] = np.finfo(float).tiny ** 0.5
         milder = capped(relaxation, _DEAREST * self._units, columns)
         context = self._context if node is self._root and not is_dropped.any() else self._quiet
         solved = run(milder or relaxation, self._scaling, self._solver, context, self._absolute_gap)
+        if milder and solved.status is Status.UNBOUNDED:  # a penalty may be what bounds it
+            milder = None
+            solved = run(relaxation, self._scaling, self._solver, context, self._absolute_gap)
         node = self._open[-1] = replace(
             node, bound=max(node.bound, min(self._bound(solved), cutoff))
         )

@@ -30,15 +30,15 @@ def folded(program: Program) -> Program:
 def capped(program: Program, most: Array, units: Array) -> Program | None:
     """A relaxation in which no penalty exceeds its row's `most`, per unit of its variable.
 
-    A penalty is a term that is 0 at its variable's bound, and otherwise tightens the row. An
-    equation that holds one is kept only on that side. Returns None if there is nothing to cap.
+    A penalty is a continuous term that is 0 at its variable's bound, and otherwise tightens the
+    row. An equation that holds one is kept only on that side. Returns None if there is none to cap.
     """
     matrix, columns = program.rows, program.columns
     row, column = entry_rows(matrix), matrix.indices
     sides = np.where(columns.lower == 0, 1, np.where(columns.upper == 0, -1, 0))[column]
     sides = sides * np.sign(matrix.data)
     limits = most[row] / units[column]
-    is_large = (abs(matrix.data) > limits) & (row > 0) & (column > 0)
+    is_large = (abs(matrix.data) > limits) & (row > 0) & ~program.is_folded[column]
     rises, falls = (totals(row, is_large & (sides == side), len(most)) > 0 for side in (1, -1))
     rises, falls = rises & np.isfinite(program.upper), falls & np.isfinite(program.lower)
     falls &= ~rises

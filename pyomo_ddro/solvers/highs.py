@@ -52,6 +52,9 @@ _STATUSES = {
     "kUnboundedOrInfeasible": Status.UNBOUNDED,
     "kTimeLimit": Status.TIME_LIMIT,
 }
+# Without presolve, HiGHS can loop for ever on a nearly unbounded LP, and makes no pivots then.
+# These seconds, and these for each nonzero, are some thousand times what a solve takes.
+_PATIENCE, _PATIENCE_EACH = 3.0, 0.01
 _QUICK_SIZE = 5_000  # an LP with fewer nonzeros ends before anyone could press Ctrl-C
 # Options may also be spelt as for scipy.optimize.linprog.
 _SCIPY_NAMES = {"disp": "output_flag", "maxiter": "simplex_iteration_limit"}
@@ -125,10 +128,14 @@ class Highs(Solver):
     def resolve(self, deadline: Deadline) -> Status:
         """Solve what is loaded, in this thread. Raises TimeLimit at the deadline."""
         # HiGHS keeps a time limit, and its clock runs on from one solve to the next.
-        self._core.setOptionValue("time_limit", self._core.getRunTime() + deadline.seconds_left)
+        patience = _PATIENCE + _PATIENCE_EACH * self._core.getNumNz()
+        seconds = min(deadline.seconds_left, patience)
+        self._core.setOptionValue("time_limit", self._core.getRunTime() + seconds)
         self._core.run()
         if (status := self._status()) is Status.TIME_LIMIT:
-            raise TimeLimit
+            if seconds < patience:
+                raise TimeLimit
+            return Status.FAILED
         return status
 
     def solution(self) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ def context_of(
     if gap is None:
         gap = options.get("mip_rel_gap") if found is None else gap_asked_of(found, options)
         with suppress(TypeError, ValueError):  # solvers also take their options as text
-            gap = float(gap)  # type: ignore[arg-type]
+            gap = float(gap)
     if gap is not None and not (isinstance(gap, Real) and 0 <= float(gap) < math.inf):
         raise InputError(f"gap is {gap!r}. Give a share of the objective, such as 0.01.")
     chosen = Options(
