@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddro.algorithms.running import run
-from pyomo_ddro.arrays import Array, Mask, entry_rows, row_max
+from pyomo_ddro.arrays import Array, Mask, by_row, entry_rows, row_max
 from pyomo_ddro.program.bounds import implied_bounds
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program, complete, first_row, scale, stack
@@ -187,13 +187,16 @@ class _Search:
     def _without_unresolved(self, program: Program) -> tuple[Program, Mask]:
         """The program without the rows whose M is too large, and which those are.
 
-        Rows of integers alone stay, since nothing small stands beside their coefficients.
+        A row of integers stays if all its coefficients are large, since then none is an M.
         """
-        columns = program.columns
+        matrix, columns = abs(program.rows), program.columns
         is_continuous = ~columns.integer & (np.arange(len(columns)) > 0)
-        is_dropped = (self._sizes(program) > _UNRESOLVED) & (
-            row_max(abs(program.rows), is_continuous) > 0
+        steps = np.where(columns.integer[matrix.indices] & (matrix.data > 0), matrix.data, np.inf)
+        is_wide = row_max(matrix, columns.integer) > _UNRESOLVED * by_row(
+            np.minimum, matrix, steps, 1
         )
+        is_mixed = is_wide | (row_max(matrix, is_continuous) > 0)
+        is_dropped = is_mixed & (self._sizes(program) > _UNRESOLVED)
         if not is_dropped.any():
             return program, is_dropped
         rows = scale(program.rows, ~is_dropped, None)

@@ -13,7 +13,7 @@ from pyomo_ddro.tolerances import OFFSET, SAME
 
 # A variable whose rows all bind within this share of one value has that value as its offset.
 _CLUSTER = 1e-3
-_LINKS = 3  # differences, such as (end − start)², through which an offset is passed on
+_LINKS = 5  # differences through which an offset is passed on
 
 
 @np.errstate(all="ignore")  # bounds may be infinite
@@ -59,17 +59,23 @@ def _has_large_limits(program: Program) -> bool:
 def _with_centres(program: Program, origin: Array) -> Array:
     """Add the offsets that nonlinear terms show, as (t − T)² shows that t lies near a large T.
 
-    All the arguments in which a variable stands alone must vanish near one point.
+    All the arguments in which a variable stands alone must vanish near one point. From there the
+    offset passes through differences such as end − start, in arguments and in linear constraints.
     """
     families, columns = program.used_families, program.columns
     if not any((abs(constants(family.inputs)) > OFFSET).any() for family in families):
         return origin
-    inputs, origin = stack([family.inputs for family in families], len(origin)), origin.copy()
-    row, column = entry_rows(inputs), inputs.indices
+    limits = np.where(np.isfinite(program.upper), program.upper, program.lower)
+    linear = np.flatnonzero(np.isfinite(limits) & program.is_linear_row)
+    inputs = stack([program.rows[linear], *(family.inputs for family in families)], len(origin))
+    row, column, origin = entry_rows(inputs), inputs.indices, origin.copy()
+    is_centred = np.zeros(len(origin), dtype=bool)
     for _ in range(_LINKS):
         is_open = (origin[column] == 0) & (column > 0) & (inputs.data != 0)
-        entries = np.flatnonzero(is_open & (totals(row, is_open)[row] == 1))
+        counts = (row >= len(linear)) | (totals(row, is_centred[column])[row] > 0)
+        entries = np.flatnonzero(counts & is_open & (totals(row, is_open)[row] == 1))
         values = inputs @ origin + constants(inputs)
+        values[: len(linear)] -= limits[linear]
         zeros = -values[row[entries]] / inputs.data[entries]
         least, most = np.full(len(origin), np.inf), np.full(len(origin), -np.inf)
         np.minimum.at(least, column[entries], zeros)
@@ -79,7 +85,7 @@ def _with_centres(program: Program, origin: Array) -> Array:
         is_new = (abs(least) > OFFSET) & (apart < _CLUSTER * abs(least)) & ~columns.integer
         if not is_new.any():
             break
-        origin[is_new] = least[is_new].round()
+        origin[is_new], is_centred[is_new] = least[is_new].round(), True
     return origin
 
 

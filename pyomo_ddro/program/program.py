@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, accurate_sums, totals
+from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, accurate_sums, entry_rows, totals
 from pyomo_ddro.tolerances import NO_LIMIT, SAME
 
 #: A row that misses by less than this share of its terms does so by the rounding of its data. It
@@ -135,6 +135,14 @@ class Program:
         is_folded[0] = True
         return is_folded
 
+    @property
+    def is_linear_row(self) -> Mask:
+        """By row: whether it holds no kernel's output."""
+        is_computed = np.zeros(len(self.columns), dtype=bool)
+        for family in self.families:
+            is_computed[family.columns] = True
+        return totals(entry_rows(self.rows), is_computed[self.rows.indices], len(self.lower)) == 0
+
     def with_columns(self, **changes: Any) -> Program:
         """The same rows, with other starting values, bounds or integers."""
         return replace(self, columns=replace(self.columns, **changes))
@@ -145,10 +153,7 @@ class Program:
         Nonlinear rows keep their limits, since a square can really be that large.
         """
         constant, columns = constants(self.rows), self.columns
-        is_computed = np.zeros(len(columns))
-        for family in self.families:
-            is_computed[family.columns] = 1
-        is_linear = abs(self.rows) @ is_computed == 0 if self.families else True
+        is_linear = self.is_linear_row
         lower = np.where(is_linear & (self.lower - constant <= -NO_LIMIT), -np.inf, self.lower)
         upper = np.where(is_linear & (self.upper - constant >= NO_LIMIT), np.inf, self.upper)
         least, most = without_huge(columns.lower, columns.upper)

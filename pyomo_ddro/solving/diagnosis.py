@@ -35,14 +35,14 @@ def with_diagnosis(problem: Problem, start: State, context: Context) -> Iterator
         yield verdict
         claim, is_settled = verdict.candidate.status, is_settled or verdict.is_feasible
         if claim is Status.UNBOUNDED and not has_sought_ray:
-            has_sought_ray = True
+            has_sought_ray, is_settled = True, is_settled or problem.is_linear
             yield from _unboundedness(verdict, start, context)
         if claim.is_infeasible:
             claims += _LOCAL_CLAIMS if problem.is_linear or claim is Status.INFEASIBLE else 1
         if claims >= _LOCAL_CLAIMS and not is_settled:
             is_settled = True
             yield from _infeasibility(problem, start, context)
-    if claims and not is_settled:
+    if not is_settled and (claims or problem.recourse is None):  # a solver may fail without a claim
         yield from _infeasibility(problem, start, context)
 
 
