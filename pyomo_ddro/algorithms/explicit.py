@@ -19,6 +19,7 @@ from pyomo_ddro.reductions.scaling import Scaling
 from pyomo_ddro.reductions.sensitivity import by_sensitivity
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.solvers.base import Solver
+from pyomo_ddro.tolerances import OFFSET
 from pyomo_ddro.verification.verifier import Verdict
 
 #: From a risk, its costs, their worst distribution and the last restriction, the next one.
@@ -121,7 +122,14 @@ def solve_with(
         forms=(context.options.form,) if context.options.form else solver.forms,
         has_exact_bounds=solver.has_exact_bounds,
     )
-    candidate = run(duals.apply(problem), scaling, solver, context)
+    program = duals.apply(problem)
+    # A variable that lies very many of its units from 0 is measured from where it is.
+    is_far = abs(state.point) > OFFSET * scaling.columns
+    is_far &= np.isin(np.arange(len(is_far)), program.variables)
+    origin = np.pad(state.point * is_far, (0, len(program.columns) - len(is_far)))
+    candidate = run(program.shifted(origin) if is_far.any() else program, scaling, solver, context)
+    if candidate.point is not None:
+        candidate = replace(candidate, point=candidate.point + origin)
     if candidate.status in (Status.LOCALLY_INFEASIBLE, Status.UNBOUNDED, Status.TIME_LIMIT):
         candidate = replace(candidate, multipliers=None)
     return duals.invert(candidate)

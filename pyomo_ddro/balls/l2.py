@@ -44,6 +44,7 @@ class L2Ball(Ball):
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
         """The worst case, whose ratios are max(0, 1 + (J − s) / 2λ)."""
         distribution, s, multiplier = self._tilt(costs, reference)
+        distribution = distribution / distribution.sum()  # or a large constant shows its rounding
         excess = np.maximum(costs - s, -2 * multiplier)
         scaled = multiplier * _stretch(self._capped(reference.min()))
         duals = {"threshold": s, "excess": excess, "multiplier": max(scaled, POSITIVE)}
