@@ -92,7 +92,9 @@ def _with_centres(program: Program, origin: Array) -> Array:
 def _trial_origin(program: Program, nearest: Array) -> Array:
     """Each continuous variable at its bound nearest 0, or failing that, where a row first binds."""
     matrix, columns = program.rows, program.columns
-    bound = np.where(abs(columns.lower) <= abs(columns.upper), columns.lower, columns.upper)
+    # Of two near bounds the lower is taken: a switch pins a variable there, which must stay exact.
+    is_lower = abs(columns.lower) <= 2 * abs(columns.upper)
+    bound = np.where(is_lower, columns.lower, columns.upper)
     is_implied = (nearest != 0) & ~(abs(bound - nearest) < abs(nearest) / 2)
     is_loose = (is_implied | ~np.isfinite(bound)) & ~columns.integer
     trial = np.where(is_loose, nearest, bound)

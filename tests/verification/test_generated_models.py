@@ -38,6 +38,9 @@ def test_no_route_is_wrong(worker, seed):
         (1337, "variant", "solve"),  # a free timestamp between two big Ms
         (1654, "variant", "solve"),  # a narrow miss beside large bounds
         (2131, "variant", "program-decomposed"),  # timestamps in the master problem
+        (2349, "variant", "solve-decomposed"),  # a master problem on which HiGHS loops
+        (2380, "variant", "solve"),  # a penalty without which the search is unbounded
+        (11196, "variant", "solve"),  # a switch that pins a variable to a large bound
     ],
 )
 def test_hard_seeds(worker, seed, variant, route):
