@@ -29,7 +29,7 @@ from pyomo_ddro.runtime.deadline import TimeLimit
 from pyomo_ddro.runtime.progress import Progress
 from pyomo_ddro.solvers.base import Solver
 from pyomo_ddro.solvers.highs import Highs
-from pyomo_ddro.tolerances import OPTIMALITY, PROMISE, SOLVER_TOLERANCE
+from pyomo_ddro.tolerances import OPTIMALITY, PROMISE, ROUNDING, SAME, SOLVER_TOLERANCE
 
 #: In a scaled row, an integer's coefficient above this is a big M, and is worth shrinking.
 BIG = 1e5
@@ -99,6 +99,8 @@ class _Search:
         if self._open:
             is_late = last.status is Status.TIME_LIMIT or self._context.deadline.has_passed
             status = Status.TIME_LIMIT if is_late else Status.ITERATION_LIMIT
+        elif self._best is None and self._context.deadline.has_passed and bound < math.inf:
+            status = Status.TIME_LIMIT
         elif self._best is None:
             status = Status.INFEASIBLE if bound == math.inf else Status.FAILED
         else:
@@ -258,16 +260,29 @@ class _Search:
         moves = abs(program.rows) @ abs(rounded - point) / self._units
         is_integral = moves.max() <= SOLVER_TOLERANCE and self._sizes(program).max() <= BIG
         finished = replace(candidate, point=rounded)
-        if not (is_exact and (is_integral or candidate.status is Status.TIME_LIMIT)):
+        is_late = candidate.status is Status.TIME_LIMIT
+        is_usable = is_exact and (is_integral or is_late)
+        if not (is_usable and (is_late or self._is_precise(program, rounded))):
             lower, upper = np.where(columns.integer, rounded, [columns.lower, columns.upper])
             fixed = folded(program.with_columns(start=rounded, lower=lower, upper=upper))
-            rest = run(fixed, self._scaling, self._solver, self._quiet)
-            if rest.status is not Status.OPTIMAL:
+            rest = Candidate(Status.TIME_LIMIT)
+            with suppress(TimeLimit):
+                rest = run(fixed, self._scaling, self._solver, self._quiet)
+            if rest.status is Status.OPTIMAL:
+                finished = replace(candidate, point=rest.point)
+            elif not is_usable:
                 self._unfinished = self._unfinished or finished
                 return
-            finished = replace(candidate, point=rest.point)
         if (objective := self._value(finished)) < self._objective:
             self._best, self._objective = finished, objective
+
+    def _is_precise(self, program: Program, point: Array) -> bool:
+        """Whether linear rows hold as at a vertex, since a miss can dodge a penalty."""
+        if program.used_families:
+            return True
+        values = program.values(point)
+        excess = np.maximum(program.lower - values, values - program.upper)
+        return bool((excess <= SAME * self._units + ROUNDING * abs(values)).all())
 
     def _children(
         self, node: _Node, program: Program, candidate: Candidate, is_dropped: Mask

@@ -40,6 +40,7 @@ def test_no_route_is_wrong(worker, seed):
         (2131, "variant", "program-decomposed"),  # timestamps in the master problem
         (2349, "variant", "solve-decomposed"),  # a master problem on which HiGHS loops
         (2380, "variant", "solve"),  # a penalty without which the search is unbounded
+        (10402, "original", "highs"),  # a decision just short of a breakpoint
         (11196, "variant", "solve"),  # a switch that pins a variable to a large bound
     ],
 )
