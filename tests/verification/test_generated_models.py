@@ -42,6 +42,7 @@ def test_no_route_is_wrong(worker, seed):
         (2380, "variant", "solve"),  # a penalty without which the search is unbounded
         (10402, "original", "highs"),  # a decision just short of a breakpoint
         (11196, "variant", "solve"),  # a switch that pins a variable to a large bound
+        (11544, "variant", "solve-decomposed"),  # steep cuts in the master problem
     ],
 )
 def test_hard_seeds(worker, seed, variant, route):

@@ -29,6 +29,10 @@ class Undecided(Exception):
     """The method cannot prove an answer. The message says why."""
 
 
+# The largest coefficient of a scaled cut. A steeper one, as a penalty gives, spoils a MILP's bound.
+_STEEPEST = 1e3
+
+
 @dataclass(frozen=True, eq=False)
 class Bound:
     """A lower bound: -inf if the master problem is unbounded, and inf if it is infeasible."""
@@ -106,7 +110,8 @@ class Master:
             sizes[0] > 0, sizes[0], np.where(sizes[1] > 0, np.minimum(sizes[1], 1), 1)
         )
         lengths[0] = unit
-        lengths[len(old.lower) :][cuts.is_objective] = unit
+        on_objective = len(old.lower) + np.flatnonzero(cuts.is_objective)
+        lengths[on_objective] = np.maximum(unit, sizes[0][on_objective] / _STEEPEST)
         candidate = branch_and_bound(
             program.shifted(np.concatenate([[0], first.offsets, [0]])),
             Scaling(lengths, np.concatenate([[1], units, [unit]])),
