@@ -281,8 +281,7 @@ class _Search:
         if program.used_families:
             return True
         values = program.values(point)
-        excess = np.maximum(program.lower - values, values - program.upper)
-        return bool((excess <= SAME * self._units + ROUNDING * abs(values)).all())
+        return bool((program.excess(values) <= SAME * self._units + ROUNDING * abs(values)).all())
 
     def _children(
         self, node: _Node, program: Program, candidate: Candidate, is_dropped: Mask
@@ -294,8 +293,7 @@ class _Search:
             columns.start if candidate.point is None else candidate.point, node.lower, node.upper
         )
         rounded = np.where(columns.integer, point.round(), point)
-        values = program.values(rounded)
-        excess = np.maximum(program.lower - values, values - program.upper).clip(0) / self._units
+        excess = program.excess(program.values(rounded)) / self._units
         if candidate.point is None:  # an unbounded relaxation needs one of its rows back
             excess = np.full(len(excess), 1.0 * (candidate.status is Status.UNBOUNDED))
         sizes = abs(matrix.data) / self._units[row] * columns.integer[column]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyomo_ddro.program.candidate import Candidate, Status
@@ -38,8 +36,12 @@ def run(
 
     context.deadline.check()
     unit = scaling.rows[0]
-    request = Request(options.tee, context.deadline, options.gap, scaling.constant / unit)
-    request = replace(
-        request, absolute_gap=absolute_gap / unit, report=report if progress.is_watched else None
+    request = Request(
+        options.tee,
+        context.deadline,
+        options.gap,
+        offset=scaling.constant / unit,
+        absolute_gap=absolute_gap / unit,
+        report=report if progress.is_watched else None,
     )
     return scaling.invert(solver.solve(scaled, request))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import identify_variables
 
-from pyomo_ddro.arrays import Array, Mask, Sparse, totals
+from pyomo_ddro.arrays import Array, Mask, Sparse, entry_rows, totals
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.program import Program, relative_error
 from pyomo_ddro.program.templates import TemplateKernel
@@ -97,5 +97,4 @@ def _play(constraint: Any, size: float) -> float:
 
 
 def _row_sums(matrix: Sparse, entries: Any) -> Array:
-    count = matrix.shape[0]
-    return totals(np.repeat(np.arange(count), np.diff(matrix.indptr)), entries, count)
+    return totals(entry_rows(matrix), entries, matrix.shape[0])

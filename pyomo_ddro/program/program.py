@@ -143,6 +143,10 @@ class Program:
             is_computed[family.columns] = True
         return totals(entry_rows(self.rows), is_computed[self.rows.indices], len(self.lower)) == 0
 
+    def excess(self, values: Array) -> Array:
+        """How far each of these values of the rows lies outside its limits, or 0."""
+        return np.maximum(self.lower - values, values - self.upper).clip(0)
+
     def with_columns(self, **changes: Any) -> Program:
         """The same rows, with other starting values, bounds or integers."""
         return replace(self, columns=replace(self.columns, **changes))

@@ -154,7 +154,7 @@ def _without_outliers(
 def _moves_to_feasibility(problem: Problem, state: State, constraints: Sparse) -> Array:
     """How far each variable has to go, if all those in a broken constraint go equally far."""
     program = problem.program
-    excess = np.maximum(program.lower - state.rows, state.rows - program.upper)[1:].clip(0)
+    excess = program.excess(state.rows)[1:]
     reach = constraints.sum(axis=1)
     return row_max((constraints > 0).T.tocsr(), excess / np.where(reach > 0, reach, np.inf))
 

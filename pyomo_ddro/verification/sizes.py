@@ -73,7 +73,7 @@ class Sizes:
                 of_risks[risk.column] = weights @ self.raw_terms[inputs]
             self.raw_terms += self.slopes @ of_risks * (np.finfo(float).eps / ROUNDING)
         #: How far each of the program's rows lies outside its limits.
-        self.excess = np.maximum(program.lower - state.rows, state.rows - program.upper).clip(0)
+        self.excess = program.excess(state.rows)
 
     def absolute(self, jacobian: Sparse) -> Sparse:
         """A Jacobian's finite absolute values, without the columns that count as constants."""
