@@ -17,6 +17,13 @@ def totals(groups: Indices, values: Array | Mask, count: int = 0) -> Array:
     return np.asarray(np.bincount(groups, values, count), dtype=float)
 
 
+def unit_vector(length: int, index: int = 0) -> Array:
+    """A vector with a single 1. As multipliers, the first one picks out the objective."""
+    vector = np.zeros(length)
+    vector[index] = 1
+    return vector
+
+
 def entry_rows(matrix: Sparse) -> Indices:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

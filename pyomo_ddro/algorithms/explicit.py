@@ -127,9 +127,8 @@ def solve_with(
     is_far = abs(state.point) > OFFSET * scaling.columns
     is_far &= np.isin(np.arange(len(is_far)), program.variables)
     origin = np.pad(state.point * is_far, (0, len(program.columns) - len(is_far)))
-    candidate = run(program.shifted(origin) if is_far.any() else program, scaling, solver, context)
-    if candidate.point is not None:
-        candidate = replace(candidate, point=candidate.point + origin)
+    scaling = replace(scaling, origin=origin if is_far.any() else None)
+    candidate = run(program, scaling, solver, context)
     if candidate.status in (Status.LOCALLY_INFEASIBLE, Status.UNBOUNDED, Status.TIME_LIMIT):
         candidate = replace(candidate, multipliers=None)
     return duals.invert(candidate)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
+from pyomo_ddro.arrays import unit_vector
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program, constants
 from pyomo_ddro.reductions.scaling import Scaling
@@ -16,14 +15,13 @@ def run(
 ) -> Candidate:
     """Solve a program under these scale factors. The candidate is in the program's own units."""
     context.deadline.check()
-    objective = np.eye(1, len(program.lower))[0]
     if (row := program.broken_constant_row()) is not None:
-        ray = np.roll(objective, row) * np.sign(constants(program.rows)[row] - program.upper[row])
+        ray = program.farkas_ray(row, constants(program.rows)[row])
         return Candidate(
             Status.INFEASIBLE, "a constraint is always false", solver.name, multipliers=ray
         )
     if not len(program.variables):
-        point = program.columns.start.copy()
+        point, objective = program.columns.start.copy(), unit_vector(len(program.lower))
         return Candidate(
             Status.OPTIMAL, "there is nothing to choose", solver.name, point, objective
         )

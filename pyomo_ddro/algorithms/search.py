@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pyomo_ddro.arrays import unit_vector
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.reductions.offsets import Offsets
@@ -80,15 +81,12 @@ def _without_a_choice(problem: Problem, start: State) -> Verdict | None:
     variables = np.setdiff1d(problem.everything.variables, problem.risk_columns)
     if problem.sos or (program.columns.lower < program.columns.upper)[variables].any():
         return None
-    only = Candidate(Status.OPTIMAL, "there is nothing to choose", "none", start.point)
-    objective = np.eye(1, len(start.rows))[0]
-    verdict = verify(
-        problem, replace(only, multipliers=objective, bound=start.objective, is_global=True)
-    )
+    objective = unit_vector(len(start.rows))
+    only = Candidate(Status.OPTIMAL, "there is nothing to choose", "none", start.point, objective)
+    verdict = verify(problem, replace(only, bound=start.objective, is_global=True))
     if verdict.is_feasible:
         return verdict
-    row = verdict.worst_row
-    ray = np.roll(objective, row) * np.sign(start.rows[row] - program.upper[row])
+    ray = program.farkas_ray(verdict.worst_row, start.rows[verdict.worst_row])
     return verify(problem, replace(only, status=Status.INFEASIBLE, multipliers=ray))
 
 
@@ -123,7 +121,8 @@ def _merit(verdict: Verdict) -> tuple[Any, ...]:
     """Return a sort key that is lower for the better answer, or the more telling failure."""
     if verdict.is_optimal:
         # A constraint that is broken within its tolerance must not make a point look better.
-        return 0, not verdict.is_sharp, verdict.objective + 2 * verdict.gap.complementarity
+        owed = 2 * verdict.gap.complementarity + verdict.repair
+        return 0, not verdict.is_sharp, verdict.objective + owed
     if verdict.is_feasible:
         return 1, verdict.objective
     return 2 + (verdict.candidate.solver == ""), verdict.error

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ddro.arrays import Array
+from pyomo_ddro.arrays import Array, unit_vector
 from pyomo_ddro.balls.base import Ball, WorstCase, for_each
 from pyomo_ddro.balls.reference import Reference
 
@@ -23,7 +22,7 @@ class Simplex(Ball):
 
     def maximize(self, costs: Array, reference: Array) -> WorstCase:
         top = float(costs.max())
-        return WorstCase(top, np.eye(1, len(costs), int(costs.argmax()))[0], {"threshold": top})
+        return WorstCase(top, unit_vector(len(costs), int(costs.argmax())), {"threshold": top})
 
     def dual(self, block: Any, costs: Mapping[Any, Any], reference: Reference, form: str) -> Any:
         """min s  s.t.  J ≤ s."""

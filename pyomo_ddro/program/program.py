@@ -15,7 +15,16 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask, Sparse, accurate_sums, entry_rows, totals
+from pyomo_ddro.arrays import (
+    Array,
+    Indices,
+    Mask,
+    Sparse,
+    accurate_sums,
+    entry_rows,
+    totals,
+    unit_vector,
+)
 from pyomo_ddro.tolerances import NO_LIMIT, SAME
 
 #: A row that misses by less than this share of its terms does so by the rounding of its data. It
@@ -115,6 +124,10 @@ class Program:
         broken = ~((self.lower - slack <= value) & (value <= self.upper + slack))
         broken[0] = broken[self.constraints] = False
         return int(broken.argmax()) if broken.any() else None
+
+    def farkas_ray(self, row: int, value: float) -> Array:
+        """Multipliers that prove infeasibility by one row, which is stuck at this value."""
+        return unit_vector(len(self.lower), row) * (1 if value > self.upper[row] else -1)
 
     def point(self, x: Array) -> Array:
         """All columns, given the variables."""

@@ -21,9 +21,13 @@ class Scaling(Reduction[Program, Program]):
 
     rows: Array
     columns: Array
+    #: By column, what the variables are measured from, if not from 0.
+    origin: Array | None = None
     constant: float = 0.0
 
     def apply(self, problem: Program) -> Program:
+        if self.origin is not None:
+            problem = problem.shifted(self.origin)
         self.constant = float(first_row(problem.rows)[0])
         height, width = len(problem.lower), len(problem.columns)
         return problem.scaled(padded(self.rows, height), padded(self.columns, width))
@@ -38,11 +42,15 @@ class Scaling(Reduction[Program, Program]):
             multipliers = multipliers * self.rows[0] / padded(self.rows, len(multipliers))
         return replace(
             candidate,
-            point=None if point is None else point * padded(self.columns, len(point)),
+            point=None if point is None else self._point(point),
             multipliers=multipliers,
             bound=None if bound is None else self.objective(bound),
-            pool=[other * padded(self.columns, len(other)) for other in candidate.pool],
+            pool=[self._point(other) for other in candidate.pool],
         )
+
+    def _point(self, scaled: Array) -> Array:
+        point = scaled * padded(self.columns, len(scaled))
+        return point if self.origin is None else point + self.origin
 
 
 def padded(factors: Array, count: int) -> Array:

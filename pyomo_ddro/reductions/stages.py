@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Sparse, totals
+from pyomo_ddro.arrays import Array, Indices, Sparse, totals, unit_vector
 from pyomo_ddro.program.candidate import Candidate
 from pyomo_ddro.program.problem import Problem, Recourse
 from pyomo_ddro.program.program import Columns, Program, scale, stack
@@ -75,7 +75,7 @@ class Stages(Reduction[Problem, Problem]):
             (),
         )
         # These probabilities only say which scenarios are typical.
-        typical = np.concatenate([*(risk.reference for risk in risks), np.eye(1, len(signs))[0]])
+        typical = np.concatenate([*(risk.reference for risk in risks), unit_vector(len(signs))])
         typical = typical @ mixing + np.finfo(float).tiny
         tree = ScenarioTree.of([piece.scenarios for piece in self.pieces], typical / typical.sum())
         self.recourse = Recourse(tree, 1 + np.arange(len(shared)), np.arange(len(kept), width))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Sparse
+from pyomo_ddro.arrays import Sparse, unit_vector
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program, constants, first_row, scale, selector, stack
 from pyomo_ddro.program.templates import Template
@@ -94,7 +94,7 @@ class Clarabel(Solver):
         duals = np.zeros(len(lower))
         duals[equal], duals[below] = on_equal, on_below
         duals[above] -= on_above
-        multipliers = np.eye(1, len(program.lower))[0]
+        multipliers = unit_vector(len(program.lower))
         multipliers[rows] = duals[: len(rows)]
         point = columns.start.copy()
         point[variables] = solution.x

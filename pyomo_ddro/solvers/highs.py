@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices, Mask, Matrix
+from pyomo_ddro.arrays import Array, Indices, Mask, Matrix, unit_vector
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.program import Program, constants, first_row
 from pyomo_ddro.runtime.deadline import Deadline, TimeLimit
@@ -244,7 +244,7 @@ class Highs(Solver):
         if is_mixed and has_bound:
             bound = np.inf if status is Status.INFEASIBLE else info.mip_dual_bound - offset
         elif ray is not None or status is Status.OPTIMAL:
-            multipliers = np.eye(1, len(program.lower))[0] * (ray is None)
+            multipliers = unit_vector(len(program.lower)) * (ray is None)
             multipliers[rows] = duals if ray is None else -ray
         pool = core.getSavedMipSolutions()[::-1] if keeps_pool else []
         return Candidate(

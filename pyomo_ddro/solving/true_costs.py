@@ -71,12 +71,10 @@ def with_true_costs(verdict: Verdict, context: Context, solve_one: Solve) -> Ver
     better = verify(
         problem, replace(verdict.for_point(point), has_true_costs=not failed), context.options.gap
     )
-    if (
-        verdict.is_optimal
-        and better.refutes_bound
-        and better.error > PROMISE * better.accuracy.size
-    ):
-        return better
+    if verdict.is_optimal and better.refutes_bound:
+        if better.error > PROMISE * better.accuracy.size:
+            return better
+        better = verify(problem, replace(better.candidate, bound=better.objective))
     if not (better.is_optimal if verdict.is_optimal else better.is_feasible):
         better, failed = verdict, len(recourse.scenarios)
     if failed:

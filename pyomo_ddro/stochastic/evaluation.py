@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ddro.arrays import Array, Indices
+from pyomo_ddro.arrays import Array, Indices, unit_vector
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.l2 import L2Ball
 from pyomo_ddro.component.report import Report
@@ -123,7 +123,7 @@ def _fixed(
     """The extensive form at x. Raises if x breaks a row that holds no later variable."""
     form = ExtensiveProblem(Extensive(tree), nested)
     problem = form.problem(ball or L2Ball(0))
-    point = np.eye(1, len(problem.program.columns))[0]
+    point = unit_vector(len(problem.program.columns))
     point[form.stages() == 0] = x
     closed = problem.with_rows(~form.open_rows(1, problem))
     verdict = verify(closed, Candidate(Status.FEASIBLE, point=point), leeway=_SLACK - FEASIBILITY)

@@ -14,12 +14,12 @@ import numpy as np
 from pyomo_ddro.arrays import Array, Indices, Mask, by_row
 from pyomo_ddro.program.matrices import VaryingMatrix
 from pyomo_ddro.program.offsets import sizes_from
-from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SOLVER_TOLERANCE
+from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SAME, SOLVER_TOLERANCE
+from pyomo_ddro.verification.feasibility import EXACT, dearest_prices
 from pyomo_ddro.verification.sizes import unit_sizes
 
 # A reduced cost or a residual below this part of its terms is the simplex method's rounding.
 _CANCELLED = 1e-10
-_EXACT = np.finfo(float).eps  # a row that misses by this part of its terms could not be met better
 
 
 def charges(reduced_costs: Array, noise: Array, x: Array, lower: Array, upper: Array) -> Array:
@@ -73,10 +73,11 @@ class Solutions:
         allowed, weights = OPTIMALITY / 10 * sizes, abs(self.multipliers)
         gaps = self._charged + np.einsum("ij,ij->i", weights, abs(self._residuals))
         if (gaps > allowed).any():
-            allowed += (weights * (SOLVER_TOLERANCE * self._sizes + self._rounding)).sum(axis=1)
+            distances = abs(self._residuals) - SOLVER_TOLERANCE * self._sizes - self._rounding
+            gaps = self._charged + np.einsum("ij,ij->i", weights, distances.clip(0))
         is_optimal: Mask = gaps <= allowed
         excess = np.maximum(self.limits[0] - self._values, self._values - self.limits[1]).clip(0)
-        least = _EXACT * (abs(self.matrix).fixed @ abs(self.x).max(axis=0))
+        least = EXACT * (abs(self.matrix).fixed @ abs(self.x).max(axis=0))
         if (excess > least).any():  # only then are the rows' sizes needed
             is_optimal &= (excess <= FEASIBILITY * self._sizes + self._rounding).all(axis=1)
             among_all = np.maximum(allowed, OPTIMALITY / 10 * sizes.mean())  # one may well cost 0
@@ -84,15 +85,11 @@ class Solutions:
         return is_optimal
 
     def _is_paid_for(self, excess: Array, allowed: Array) -> Mask:
-        """Whether repairing the remaining violations, at the highest unit cost, is negligible.
-
-        A shortfall within the tolerance has no multiplier, and may yet be worth a large penalty.
-        """
-        fixed, costs = self.matrix.fixed, abs(np.atleast_2d(self.costs)).max(axis=0)
-        unit_costs = costs[fixed.indices] / np.where(self._entries > 0, self._entries, np.inf)
-        unit_costs = by_row(np.maximum, fixed, unit_costs, 0)
-        noise = _CANCELLED * self._sizes + self._rounding * (_EXACT / ROUNDING)
-        return (excess - noise).clip(0) @ unit_costs <= allowed
+        """Whether repairing the remaining violations, at the dearest prices, is negligible."""
+        slopes, costs = self.matrix.fixed.copy(), abs(np.atleast_2d(self.costs)).max(axis=0)
+        slopes.data = self._entries
+        noise = SAME * self._sizes + self._rounding * (EXACT / ROUNDING)
+        return (excess - noise).clip(0) @ dearest_prices(slopes, costs) <= allowed
 
     @cached_property
     def _values(self) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_ddro.arrays import Array, Sparse
+from pyomo_ddro.arrays import Array, Sparse, unit_vector
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.program import scale
 from pyomo_ddro.program.start import starting_state
@@ -101,6 +101,6 @@ def runs_away(problem: Problem, state: State, has_diverged: bool) -> bool:
     start = starting_state(problem)
     if state.objective >= start.objective - _DIVERGED * abs(start.objective):
         return False
-    objective = Lagrangian(problem, start, Sizes(problem, start), np.eye(1, len(start.rows))[0], {})
+    objective = Lagrangian(problem, start, Sizes(problem, start), unit_vector(len(start.rows)), {})
     ordinary = max(abs(start.objective), sensitivity(objective))
     return state.objective < start.objective - (_DIVERGED if has_diverged else _RUN_AWAY) * ordinary

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyomo_ddro.arrays import Array
+from pyomo_ddro.arrays import Array, unit_vector
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.risk import Risk
 from pyomo_ddro.program.start import starting_state
 from pyomo_ddro.tolerances import FEASIBILITY, NO_LIMIT, OPTIMALITY, PROMISE, SOLVER_TOLERANCE
 from pyomo_ddro.verification.accuracy import Accuracy, accuracy_of
-from pyomo_ddro.verification.feasibility import state_at, violations
+from pyomo_ddro.verification.feasibility import EXACT, dearest_prices, state_at, violations
 from pyomo_ddro.verification.optimality import Gap, Lagrangian
 from pyomo_ddro.verification.rays import is_improving_ray, proves_infeasible, runs_away
 from pyomo_ddro.verification.sizes import Sizes
@@ -28,7 +28,7 @@ _NO_CERTIFICATE = Gap(np.inf)
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The duality gap, in the objective's units."""
+    """What the verifier has established about a candidate."""
 
     problem: Problem
     candidate: Candidate
@@ -41,6 +41,8 @@ class Verdict:
     worst_row: int = 0
     gap: Gap = _NO_CERTIFICATE
     accuracy: Accuracy = field(default_factory=Accuracy)
+    #: For a linear problem, the most that it could cost to repair the tolerated violations.
+    repair: float = 0.0
     #: The error that counts as optimal, with the user's own gap.
     allowed: float = 0.0
     #: No point has a lower objective. For a nonlinear problem that may hold only nearby.
@@ -73,11 +75,11 @@ class Verdict:
 
     @property
     def is_sharp(self) -> bool:
-        """Whether it would also be optimal without a large constant in the objective."""
-        return self.is_optimal and (
-            self.candidate.bound is not None
-            or self.error <= self.accuracy.sharp + self.allowed - self.accuracy.allowed
-        )
+        """Whether it would also be optimal without a large constant, and with no row broken."""
+        if not self.is_optimal or self.repair > self.allowed:
+            return False
+        allowed = self.accuracy.sharp + self.allowed - self.accuracy.allowed
+        return self.candidate.bound is not None or self.error <= allowed
 
     @property
     def refutes_bound(self) -> bool:
@@ -196,7 +198,7 @@ def _with_gap(verdict: Verdict, users_gap: float) -> Verdict:
     problem, candidate = verdict.problem, verdict.candidate
     state, sizes = verdict.state, verdict.sizes
     assert state is not None and sizes is not None
-    objective = Lagrangian(problem, state, sizes, np.eye(1, len(state.rows))[0], {})
+    objective = Lagrangian(problem, state, sizes, unit_vector(len(state.rows)), {})
     lagrangian, has_objective = None, bool(sizes.jacobian.indptr[1])
     if not has_objective:  # then any multipliers are only noise
         lagrangian = objective
@@ -214,7 +216,17 @@ def _with_gap(verdict: Verdict, users_gap: float) -> Verdict:
         verdict = _by_multipliers(verdict, lagrangian)
     if not (verdict.is_feasible and verdict.error <= allowed and verdict.bound is not None):
         return verdict
-    return replace(verdict, status=Status.OPTIMAL, saddles=_saddles(verdict))
+    repair = _repair(objective) if problem.is_linear else 0.0
+    return replace(verdict, status=Status.OPTIMAL, saddles=_saddles(verdict), repair=repair)
+
+
+def _repair(objective: Lagrangian) -> float:
+    """The most that it could cost to meet every constraint exactly."""
+    sizes, count = objective.sizes, len(objective.state.rows)
+    excess = (sizes.excess - EXACT * sizes.raw_terms[:count]).clip(0)[1:]
+    if not excess.any():
+        return 0.0
+    return float(excess @ dearest_prices(sizes.slopes[1:count], objective.terms))
 
 
 def _by_bound(verdict: Verdict, bound: float) -> Verdict:

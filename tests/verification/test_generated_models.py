@@ -41,8 +41,12 @@ def test_no_route_is_wrong(worker, seed):
         (2349, "variant", "solve-decomposed"),  # a master problem on which HiGHS loops
         (2380, "variant", "solve"),  # a penalty without which the search is unbounded
         (10402, "original", "highs"),  # a decision just short of a breakpoint
+        (11011, "variant", "sweep"),  # an interior point just short of a penalty's breakpoint
         (11196, "variant", "solve"),  # a switch that pins a variable to a large bound
         (11544, "variant", "solve-decomposed"),  # steep cuts in the master problem
+        (11697, "variant", "sweep"),  # true costs that beat the bound by a rounding error
+        (11817, "variant", "evaluate"),  # a shortfall two rows away from its penalty
+        (11861, "variant", "program-decomposed"),  # a shortfall of 4e-11
     ],
 )
 def test_hard_seeds(worker, seed, variant, route):

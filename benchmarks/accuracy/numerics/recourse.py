@@ -42,9 +42,11 @@ def best_recourse(model, decisions, scenario):
         )
     if not found:
         return None
-    low, _, lp, exact_columns = min(found, key=lambda each: each[0])
+    low = min(cost for cost, *_ in found)
+    # A choice that pays a penalty on a rounding error may be the best one in exact arithmetic.
+    noise = max(lp.noise(exact) - float(cost - low) for cost, _, lp, exact in found)
     strict = [cost for cost, is_strict, *_ in found if is_strict]
-    return Recourse(low, min(strict, default=low), lp.noise(exact_columns), bool(strict))
+    return Recourse(low, min(strict, default=low), noise, bool(strict))
 
 
 def _columns(lp, model, fixed, scenario):

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_ddro.algorithms.benders.functions import Functions
 from pyomo_ddro.algorithms.running import run
-from pyomo_ddro.arrays import Array, Indices
+from pyomo_ddro.arrays import Array, Indices, unit_vector
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.offsets import offsets
 from pyomo_ddro.program.problem import Problem
@@ -80,7 +80,7 @@ class FirstStage:
         problem = functions.problem
         assert problem.recourse is not None
         tree, references = problem.recourse.tree, [risk.reference for risk in problem.risks]
-        direct, weights = functions.gradient(np.eye(1, len(functions.rows))[0], references)
+        direct, weights = functions.gradient(unit_vector(len(functions.rows)), references)
         likeliest = max(
             tree.sets, key=lambda scenario_set: tree.probabilities[scenario_set.scenarios].sum()
         )
@@ -98,7 +98,7 @@ class FirstStage:
             lower=np.append(self.program.lower, mean.lower[kept]),
             upper=np.append(self.program.upper, mean.upper[kept]),
         ).with_columns(
-            start=np.clip(np.eye(1, width)[0], lower, upper),
+            start=np.clip(unit_vector(width), lower, upper),
             lower=lower,
             upper=upper,
         )

@@ -12,7 +12,7 @@ from pyomo_ddro.algorithms.benders.cuts import Cut, Weights
 from pyomo_ddro.algorithms.benders.estimates import Estimates
 from pyomo_ddro.algorithms.benders.functions import Functions
 from pyomo_ddro.algorithms.benders.master import Bound, Undecided
-from pyomo_ddro.arrays import Array, Indices
+from pyomo_ddro.arrays import Array, Indices, unit_vector
 from pyomo_ddro.program.candidate import Status
 from pyomo_ddro.program.problem import State
 from pyomo_ddro.runtime.context import Context
@@ -120,7 +120,7 @@ class Oracle:
         """A cut below one of the functions, from the state that `estimate` just gave."""
         distributions = [worst.distribution for worst in state.worst]
         subgradient, weights = functions.gradient(
-            np.eye(1, len(functions.rows), function)[0], distributions
+            unit_vector(len(functions.rows), function), distributions
         )
         subgradient[self._linked] += self._estimates.subgradient(weights)
         sources = None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ddro.arrays import Array, Sparse
+from pyomo_ddro.arrays import Array, Sparse, unit_vector
 from pyomo_ddro.errors import SolveError
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.derivatives import Derivatives
@@ -163,5 +163,5 @@ def _multipliers(model: Any, program: Program, point: Array) -> Array | None:
         on_rows = abs(multipliers) @ np.where(multipliers > 0, *row_slacks).clip(max=1)
         return float(on_rows + abs(reduced) @ np.where(reduced > 0, *bound_slacks).clip(max=1))
 
-    objective = np.eye(1, len(given))[0]
+    objective = unit_vector(len(given))
     return min((objective - given, objective + given), key=misfit)

@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pyomo_ddro.arrays import Array, Indices
+from pyomo_ddro.arrays import Array, Indices, unit_vector
 from pyomo_ddro.balls.base import POSITIVE
 from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.errors import InputError, SolveError
@@ -127,7 +127,7 @@ class WrittenModel:
                 "The dual is scaled for costs of another size than they have at the optimum. Give "
                 "the variables initial values before ddro.dualize, or call pyomo_ddro.solve."
             )
-        multipliers, on_bounds, known = np.eye(1, len(program.lower))[0], None, self._rows[:1]
+        multipliers, on_bounds, known = unit_vector(len(program.lower)), None, self._rows[:1]
         if verdict.candidate.multipliers is not None:
             multipliers[known := self._rows] = verdict.candidate.multipliers
         if wants_multipliers:
@@ -163,7 +163,7 @@ class WrittenModel:
         rows, exact = self.written.program.rows[self._rows], verdict.state.rows
         difference = abs(rows @ point - exact) - ROUNDING * (abs(rows) @ abs(point))
         multipliers = (
-            np.eye(1, len(exact))[0]
+            unit_vector(len(exact))
             if verdict.lagrangian is None
             else verdict.lagrangian.multipliers
         )
