@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from pyomo_ddro.component.data import DataCosts
     from pyomo_ddro.component.expectation import Expectation
     from pyomo_ddro.component.report import Report
+    from pyomo_ddro.solving.judging import verify
     from pyomo_ddro.solving.solve import Result, solve
     from pyomo_ddro.stochastic.program import StochasticProgram
     from pyomo_ddro.stochastic.smps import read_smps
@@ -75,6 +76,7 @@ _MODULES = {
     "solve": "solving.solve",
     "solve_batch": "batches.batch",
     "sweep": "studies.sweep",
+    "verify": "solving.judging",
 }
 
 __all__ = [
@@ -113,6 +115,7 @@ __all__ = [
     "solve",
     "solve_batch",
     "sweep",
+    "verify",
 ]
 
 

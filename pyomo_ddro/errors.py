@@ -25,5 +25,5 @@ class UnboundedError(SolveError):
     """The objective improves without limit."""
 
 
-class PrecisionError(InputError, SolveError):
-    """A row's coefficients lie too far apart for floating point. Users catch either base class."""
+class RefusalError(InputError, SolveError):
+    """The model is beyond the solver, or beyond floating point. Users catch either base class."""

@@ -38,6 +38,7 @@ _UNRESOLVED = 1e7
 # A scaled penalty above this, times the solver's tolerance, outweighs costs of ordinary size.
 _DEAREST = 1e6
 _MOST_NODES = 2000  # each is a whole search by the solver, so more would take minutes
+_LIMITS = (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class _Search:
                     self._closed.append(self._open.pop().bound)
                     continue
                 last = self._expand()
-                if last.status is Status.TIME_LIMIT or self._is_unbounded:
+                if last.status in _LIMITS or self._is_unbounded:
                     break
         if self._is_unbounded:
             return last
@@ -113,7 +114,7 @@ class _Search:
             message=last.message if last.status is status else ours,
             multipliers=None,
             bound=bound,
-            is_global=last.is_global or last.bound is None,
+            is_global=self._solver.is_global or not self._program.used_families,
         )
 
     def _expand(self) -> Candidate:
@@ -133,7 +134,7 @@ class _Search:
         )
         if solved.point is not None:
             self._finish(program, solved, is_exact=not (milder or is_dropped.any()))
-        if solved.status is Status.TIME_LIMIT:
+        if solved.status in _LIMITS:
             return solved
         self._open.pop()
         if self._is_closed(node.bound):

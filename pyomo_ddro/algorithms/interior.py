@@ -34,8 +34,8 @@ def smooth_dual(problem: Problem, start: State, context: Context) -> Candidates:
 
 def named_dual(problem: Problem, start: State, context: Context, solver: Solver) -> Candidates:
     """Solve a continuous problem by the user's solver, under either kind of scaling."""
-    yield from explicit_dual(problem, start, context, solver)
-    yield from explicit_dual(problem, start, context, solver, follow_sensitivity=False)
+    yield from explicit_dual(problem, start, context, solver, rescalings=_BRIEF)
+    yield from explicit_dual(problem, start, context, solver, False, _BRIEF)
 
 
 def last_resorts(problem: Problem, start: State, context: Context) -> Candidates:

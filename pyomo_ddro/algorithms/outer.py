@@ -17,6 +17,7 @@ from pyomo_ddro.algorithms import units
 from pyomo_ddro.algorithms.branching import branch_and_bound
 from pyomo_ddro.algorithms.search import Algorithm, Candidates, search, verdicts
 from pyomo_ddro.arrays import Array
+from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.faceted import faceted
 from pyomo_ddro.balls.shortcuts import Restriction
 from pyomo_ddro.program.candidate import Candidate, Status
@@ -30,7 +31,7 @@ from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.progress import Progress
 from pyomo_ddro.solvers.base import Solver
 from pyomo_ddro.solvers.highs import PRECISE, Highs
-from pyomo_ddro.tolerances import SOLVER_TOLERANCE
+from pyomo_ddro.tolerances import PROMISE, SOLVER_TOLERANCE
 from pyomo_ddro.verification.verifier import Verdict
 
 _ROUNDS = 500  # each rules out one choice of the integers at least, and most need under ten
@@ -48,12 +49,12 @@ def outer_approximation(
 ) -> Candidates:
     """Solve by `solver`, or by HiGHS, first with balanced rows and then with the user's own.
 
-    A solver that takes non-polyhedral balls gets them in full. Otherwise the `continuous`
-    algorithms find the best continuous variables for each choice of the integers, which is faster.
+    A solver gets in full each ball whose dual it takes. The `continuous` algorithms find the best
+    continuous variables for each choice of the integers, which is faster and more accurate.
     """
     options = context.options.solver_options if problem.has_integers else {}
     precise, default = solver or Highs({**PRECISE, **options}), solver or Highs(options)
-    rounds = _Rounds(problem, start, context, solver is not None, continuous)
+    rounds = _Rounds(problem, start, context, precise.forms, continuous)
     scaling, own = balanced(problem.program), units.as_written(problem)
     if units.is_ordinary(problem, scaling):
         scaling = own
@@ -84,13 +85,12 @@ class _Rounds:
         problem: Problem,
         start: State,
         context: Context,
-        takes_any_ball: bool,
+        forms: Sequence[str],
         continuous: Sequence[Algorithm],
     ) -> None:
         self._problem, self._state, self._context = problem, start, context
-        self._takes_any_ball = takes_any_ball
-        is_round = bool(problem.round_risks) and not takes_any_ball
-        self._continuous = continuous if is_round and problem.has_integers else ()
+        self._forms, self._continuous = set(forms), continuous
+        is_round = any(not self._takes(risk.ball) for risk in problem.risks)
         if is_round:  # its objectives are a relaxation's, and half of the gap is for the polytope
             gap = context.options.gap and context.options.gap / 2
             self._context = replace(
@@ -100,7 +100,9 @@ class _Rounds:
         self._parts: Sequence[Restriction | None] = [None] * len(problem.risks)
         #: On the last candidate that had a point.
         self.verdict: Verdict | None = None
-        if root := self._solve_continuous(problem.relaxed()):
+        #: Whether the solver stopped at a limit that the user set, such as one on nodes.
+        self._has_stopped = False
+        if is_round and (root := self._solve_continuous(problem.relaxed())):
             self._note(root)
         else:
             self._note(Verdict(problem, Candidate(Status.FAILED), state=start))
@@ -110,9 +112,12 @@ class _Rounds:
         problem, stalls, before = self._problem, 0, (np.inf, -np.inf)
         escapes, is_whole = 0, False
         for _ in range(_ROUNDS):
+            if self._has_stopped:
+                break
             self._parts = [self._part(k, is_whole) for k in range(len(problem.risks))]
             is_exact = all(part.is_whole for part in self._parts)
             master = self._master(problem, scaling, solver)
+            self._has_stopped = master.status is Status.ITERATION_LIMIT
             if master.status is Status.INFEASIBLE:
                 return master
             is_too_small = master.status is Status.UNBOUNDED and not is_exact
@@ -129,7 +134,7 @@ class _Rounds:
             self._note(verdict)
             if finished := self._solve_continuous(_with_integers_fixed(problem, verdict.point)):
                 self._note(finished)
-                yield Candidate(Status.FEASIBLE, master.message, master.solver, finished.point)
+                yield replace(master, point=finished.point, multipliers=None, distributions={})
             upper = verdict.objective + (0 if verdict.is_feasible else verdict.violation)
             now = upper, master.bound or verdict.objective - verdict.gap.risk
             stalls = stalls + 1 if np.allclose(now, before, rtol=SOLVER_TOLERANCE, atol=0) else 0
@@ -175,22 +180,22 @@ class _Rounds:
         risk, seen = self._problem.risks[k], self._seen[k]
         ball, reference = risk.ball, risk.reference
         is_polytope = "linear" in ball.forms
-        if is_whole and not ball.is_point() and (is_polytope or self._takes_any_ball):
+        if is_whole and not ball.is_point() and self._takes(ball):
             return in_full(risk)
         restriction = restricted(
             risk, self._state.costs[k], self._parts[k] if is_polytope else None
         )
-        if (
-            self._takes_any_ball
-            or "linear" in restriction.ball.forms
-            or restriction.ball.is_point()
-        ):
+        if self._takes(restriction.ball):
             return restriction
         if (inside := faceted(ball, reference, seen)) is not None:
             return Restriction(inside, reference)
         return hull(
             [q for q in seen if ball.violation(q, reference) <= SOLVER_TOLERANCE] or seen[:1]
         )
+
+    def _takes(self, ball: Ball) -> bool:
+        """Whether the solver takes a form of the ball's dual."""
+        return ball.is_point() or not self._forms.isdisjoint(ball.forms)
 
     def _note(self, verdict: Verdict) -> None:
         """Keep a point's distributions. The saddle differs from the worst one where costs tie."""
@@ -212,8 +217,13 @@ class _Rounds:
 
 
 def _with_integers_fixed(problem: Problem, point: Array) -> Problem:
+    """The continuous problem that is left by a point's integers, and by its zeros in SOS."""
     columns = problem.program.columns
-    lower, upper = np.where(columns.integer, point, [columns.lower, columns.upper])
+    is_fixed = columns.integer.copy()
+    for _, members in problem.sos:
+        sizes = abs(point[members.indices])
+        is_fixed[members.indices[sizes <= PROMISE * sizes.max(initial=0)]] = True
+    lower, upper = np.where(is_fixed, point, [columns.lower, columns.upper])
     return problem.relaxed().with_columns(lower=lower, upper=upper)
 
 

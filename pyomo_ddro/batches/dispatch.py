@@ -64,7 +64,9 @@ def dispatch(
             while workers is not None and len(running) >= workers:
                 collect()
             try:
-                future = submit(run_case, batch, cores_each, job, cloudpickle.dumps(case), timeout)
+                future = submit(
+                    _run, position, batch, cores_each, job, cloudpickle.dumps(case), timeout
+                )
             except Exception as error:
                 reason = f"The case cannot be sent to a worker: {explain(error)}"
                 finish(position, Row(status="error", error=reason), False)
@@ -75,6 +77,11 @@ def dispatch(
                 collect()
         while running:
             collect()
+
+
+def _run(position: int, *arguments: Any) -> Row:
+    """Run a case. Its position keeps Dask's executor from taking equal cases for one task."""
+    return run_case(*arguments)
 
 
 def _row_of(future: Any) -> tuple[Row, bool]:

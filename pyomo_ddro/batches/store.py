@@ -20,7 +20,6 @@ from pyomo_ddro.errors import InputError
 
 VERSION = 1
 _LOCK_SECONDS = 60  # to wait for another process's write, which is brief even on a network disk
-_SQLITE = b"SQLite format 3\0"
 _APPLICATION = b"DDRO"
 _CREATE = f"""
 BEGIN IMMEDIATE;
@@ -164,7 +163,8 @@ class Store:
 def _checked(given: Any) -> Path:
     """The path, if it is new or a store of this format.
 
-    The header is read directly, since opening a file with SQLite can change it.
+    The file is opened as immutable, since SQLite could otherwise change it. Python's own `open`
+    will not do: closing any file drops the locks that this process holds on it.
     """
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"The store is {given!r}. Give a path, such as 'results.db'.")
@@ -172,23 +172,37 @@ def _checked(given: Any) -> Path:
     if path.exists() and not path.is_file():
         raise InputError(f"The store '{path}' is not a file. Give a path such as 'results.db'.")
     try:
-        with path.open("rb") as file:
-            header = file.read(100)
+        if not path.stat().st_size:
+            return path
+        application, version = _header(path)
     except FileNotFoundError:
         return path
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, sqlite3.OperationalError) as error:
         raise InputError(f"Cannot open the store '{path}': {error}. Give another path.") from None
-    if header and not (header.startswith(_SQLITE) and header[68:72] == _APPLICATION):
+    if application != int.from_bytes(_APPLICATION):
         raise InputError(
             f"'{path}' is not a pyomo-ddro store, and was left as it is. Give the path of a file "
             "that store= made, or a new path to start one."
         )
-    if header and (version := int.from_bytes(header[60:64])) != VERSION:
+    if version != VERSION:
         raise InputError(
             f"The store '{path}' has format {version}, and this release reads format {VERSION}. "
             "Upgrade pyomo-ddro, or give a new path."
         )
     return path
+
+
+def _header(path: Path) -> tuple[int, int]:
+    """A database's application and its version, or zeros if the file is no database."""
+    with closing(sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)) as database:
+        try:
+            # Without this, a file that a kill left shorter than its header says would be refused.
+            database.execute("PRAGMA writable_schema = ON")
+            names = "application_id", "user_version"
+            application, version = (database.execute(f"PRAGMA {n}").fetchone()[0] for n in names)
+        except sqlite3.DatabaseError:
+            return 0, 0
+    return application, version
 
 
 def _row(fields: Sequence[Any]) -> Row:

@@ -125,6 +125,13 @@ class Problem:
     def has_integers(self) -> bool:
         return bool(self.sos or self.program.columns.integer[self.everything.variables].any())
 
+    def place(self, row: int) -> str:
+        """What an error calls a row of `everything`."""
+        ends = np.cumsum([len(self.program.lower), *(r.inputs.shape[0] for r in self.risks)])
+        if row < ends[0]:
+            return self.names.row_name(row)
+        return f"a cost of Expectation '{self.risks[np.searchsorted(ends, row, 'right') - 1].name}'"
+
     def with_program(self, program: Program) -> Problem:
         """The problem with other rows or bounds, over the same columns and perhaps some more."""
         width = len(program.columns)

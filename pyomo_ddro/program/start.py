@@ -22,7 +22,9 @@ def starting_state(problem: Problem) -> State:
         raise InfeasibleError(f"The model is infeasible: {names.row_name(row)} is always false.")
     given = np.clip(columns.start, columns.lower, columns.upper)
     inside = [interior(columns.lower, columns.upper, near) for near in _GUESSES]
-    for point in [np.where(np.isnan(given), point, given) for point in inside] + inside:
+    # A hull reformulation divides by a small number, and overflows unless its variables are 0.
+    nearest = np.clip(0, columns.lower, columns.upper)
+    for point in [*(np.where(np.isnan(given), point, given) for point in inside), *inside, nearest]:
         point[0] = 1
         if state := problem.at(np.where(columns.integer, np.round(point), point)):
             return _with_caps_met(problem, state)

@@ -241,6 +241,8 @@ class ScenarioTree:
     #: 1 for a cost; -1 for a reward, whose negative the scenario sets hold.
     sense: int = 1
     node_names: Sequence[Any] | None = None
+    #: The variables' names, by other names that they have through References.
+    aliases: Mapping[str, str] | None = None
 
     @classmethod
     def of(cls, sets: Sequence[ScenarioSet], probabilities: Array | None = None) -> ScenarioTree:

@@ -17,7 +17,7 @@ from pyomo_ddro.runtime.progress import Progress, is_shown
 class Options:
     """The keywords of `solve`, checked."""
 
-    solver: Any = None  # a Pyomo solver; None for those in process
+    solver: Any = None  # the Interface of a Pyomo solver; None for those in process
     names_ipopt: bool = False  # whether the user named ddro.ipopt as the solver
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     form: str | None = None
@@ -44,6 +44,9 @@ class Options:
 
     @property
     def allows_decomposition(self) -> bool:
+        """Whether scenarios' LPs may be solved in batches: by HiGHS, or by a persistent solver."""
+        if self.solver is not None:
+            return bool(self.solver.is_persistent and not self.form)
         return self.allows_any_solver and not (self.form or self.solver_options)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import signal
 import sys
@@ -72,7 +73,9 @@ def run_or_kill(
                 return content
             if kind == "error":
                 raise content
-            if report is not None:
+            if kind == "output":
+                sys.stdout.write(content)
+            elif report is not None:
                 report(*content)
         return None
     except EOFError:
@@ -84,19 +87,35 @@ def run_or_kill(
             os.waitpid(child, 0)
 
 
+class _Output(io.TextIOBase):
+    """A fork's `sys.stdout`. It writes through the parent, whose own may be a notebook's."""
+
+    def __init__(self, sender: Any) -> None:
+        self._sender, self._lock = sender, threading.Lock()
+
+    def send(self, message: tuple[str, Any]) -> None:
+        with self._lock:  # a solver's log comes from other threads
+            self._sender.send(message)
+
+    def write(self, text: str) -> int:
+        self.send(("output", text))
+        return len(text)
+
+
 def _serve(
     work: Callable[[Report], Any], sender: Any, reports: bool, deadline: Deadline
 ) -> NoReturn:
     try:
         signal.signal(signal.SIGALRM, signal.SIG_DFL)  # ends this process if its parent is killed
         signal.alarm(int(min(deadline.seconds_left + 2, 2**30)))
-        report = (lambda *numbers: sender.send(("report", numbers))) if reports else None
+        sys.stdout = output = _Output(sender)
+        report = (lambda *numbers: output.send(("report", numbers))) if reports else None
         try:
             message = "result", in_own_thread(lambda: work(report))
         except Exception as error:
             message = "error", error
         _flush()
-        sender.send(message)
+        output.send(message)
     finally:
         os._exit(0)
 

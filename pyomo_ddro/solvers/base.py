@@ -44,6 +44,8 @@ class Solver(ABC):
     forms: tuple[str, ...]
     #: Whether it relaxes no bound, so that a floor may come very close to 0.
     has_exact_bounds = False
+    #: Whether its optima and bounds hold everywhere, even if the program is not convex.
+    is_global = False
 
     @abstractmethod
     def accepts(self, program: Program) -> bool:

@@ -51,6 +51,9 @@ _STATUSES = {
     "kUnbounded": Status.UNBOUNDED,
     "kUnboundedOrInfeasible": Status.UNBOUNDED,
     "kTimeLimit": Status.TIME_LIMIT,
+    "kSolutionLimit": Status.ITERATION_LIMIT,  # of nodes, leaves or improving solutions
+    "kIterationLimit": Status.ITERATION_LIMIT,
+    "kObjectiveTarget": Status.ITERATION_LIMIT,
 }
 # Without presolve, HiGHS can loop for ever on a nearly unbounded LP, and makes no pivots then.
 # These seconds, and these for each nonzero, are some thousand times what a solve takes.
@@ -79,6 +82,7 @@ class Highs(Solver):
 
     name = "HiGHS"
     forms = ("linear",)
+    is_global = True
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = options
@@ -145,7 +149,8 @@ class Highs(Solver):
         return np.fromiter(values, float, len(values)), -np.fromiter(duals, float, len(duals))
 
     @property
-    def has_entries(self) -> bool:
+    def has_basis(self) -> bool:
+        """Whether a solve leaves a factorised basis, which an LP without entries does not."""
         return bool(self._core.getNumNz())
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_ddro.algorithms.search import search
 from pyomo_ddro.arrays import Array, by_row
-from pyomo_ddro.errors import InfeasibleError, PrecisionError, SolveError, UnboundedError
+from pyomo_ddro.errors import InfeasibleError, RefusalError, SolveError, UnboundedError
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.start import starting_state
@@ -56,12 +56,16 @@ def accepted(verdict: Verdict, context: Context, seconds: float = 0.0) -> Verdic
             "The objective improves without limit. Add the bound or the constraint that is "
             f"missing. ({verdict.candidate.message})"
         )
+    offer = (
+        " There is a feasible one, which accept_feasible=True would return." * verdict.is_feasible
+    )
     if verdict.is_late:
-        offer = " There is a feasible one, which accept_feasible=True would return."
-        raise SolveError(LATE + offer * verdict.is_feasible)
+        raise SolveError(LATE + offer)
     failure = f"No solution passed the check. At best, {verdict.shortfall()}."
+    if verdict.candidate.status is Status.ITERATION_LIMIT and verdict.problem.has_integers:
+        raise SolveError(f"{failure} Raise the limit at which the search stopped.{offer}")
     if (fault := _widest_row(verdict.problem)) is not None:
-        raise PrecisionError(
+        raise RefusalError(
             f"{failure} Floating point cannot resolve {fault}. Use the smallest value there that "
             "is large enough, or bound the variables beside it."
         )
@@ -81,9 +85,8 @@ def decide(problem: Problem, context: Context) -> Verdict:
 
 
 def _is_answer(verdict: Verdict, context: Context) -> bool:
-    """Whether the verdict is optimal, or feasible at the time limit if the user accepts that."""
-    is_enough = verdict.is_late and verdict.is_feasible and context.options.accept_feasible
-    return verdict.is_optimal or is_enough
+    """Whether the verdict is optimal, or feasible if the user accepts that."""
+    return verdict.is_optimal or (verdict.is_feasible and context.options.accept_feasible)
 
 
 def _decided(problem: Problem, start: State, context: Context, warm: Array | None) -> Verdict:
@@ -136,11 +139,7 @@ def _widest_row(problem: Problem) -> str | None:
     if widths[row := int(widths.argmax())] <= _WIDEST:
         return None
     entry = rows.indptr[row] + sizes[rows.indptr[row] : rows.indptr[row + 1]].argmax()
-    ends = np.cumsum([len(problem.program.lower), *(r.inputs.shape[0] for r in problem.risks)])
-    if row < ends[0]:
-        place = problem.names.row_name(row)
-    else:
-        risk = problem.risks[np.searchsorted(ends, row, "right") - 1]
-        place = f"a cost of Expectation '{risk.name}'"
     name = problem.names.column_name(int(rows.indices[entry]) + 1)
-    return f"the coefficient {sizes[entry]:g}{f' of {name!r}' if name else ''} in {place}"
+    return (
+        f"the coefficient {sizes[entry]:g}{f' of {name!r}' if name else ''} in {problem.place(row)}"
+    )

@@ -11,7 +11,6 @@ from typing import Any
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.runtime.context import Context, Options
 from pyomo_ddro.runtime.deadline import Deadline
-from pyomo_ddro.solvers.pyomo_solver.dialects import gap_asked_of
 from pyomo_ddro.solvers.pyomo_solver.finding import find_solver
 from pyomo_ddro.transformation.plugin import FORMS
 
@@ -37,7 +36,7 @@ def context_of(
     _require_workers(workers, executor)
     found, options = find_solver(solver), dict(options or {})
     if gap is None:
-        gap = options.get("mip_rel_gap") if found is None else gap_asked_of(found, options)
+        gap = options.get("mip_rel_gap") if found is None else found.gap(options)
         with suppress(TypeError, ValueError):  # solvers also take their options as text
             gap = float(gap)
     if gap is not None and not (isinstance(gap, Real) and 0 <= float(gap) < math.inf):

@@ -10,15 +10,16 @@ import numpy as np
 
 from pyomo_ddro.algorithms.benders.benders import DECLINED, benders
 from pyomo_ddro.algorithms.condensed import condensed
-from pyomo_ddro.algorithms.interior import conic_dual, last_resorts, named_dual, smooth_dual
+from pyomo_ddro.algorithms.interior import conic_dual, last_resorts, smooth_dual
 from pyomo_ddro.algorithms.outer import outer_approximation
 from pyomo_ddro.algorithms.search import Algorithm, verdicts
 from pyomo_ddro.balls.faceted import faceted
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.runtime.context import Context
-from pyomo_ddro.solvers.pyomo_solver.finding import find_solver
+from pyomo_ddro.solvers.pyomo_solver.finding import find_named
 from pyomo_ddro.solvers.pyomo_solver.solver import PyomoSolver
+from pyomo_ddro.solving.named import require_capable, with_named_solver
 from pyomo_ddro.verification.verifier import Verdict
 
 
@@ -36,15 +37,12 @@ def plan(problem: Problem, context: Context, is_brief: bool = False) -> Iterator
         yield benders
         return
     if options.solver is not None:
-        solver = PyomoSolver(
-            options.solver, options.solver_options, problem.sos, problem.has_integers
-        )
-        is_simplex = problem.has_integers or (is_polyhedral and solver.is_global)
-        yield partial(outer_approximation if is_simplex else named_dual, solver=solver)
-        return
-    _require_own_solver(problem)
-    if not (problem.has_integers or options.form) and any(r.is_condensable for r in problem.risks):
-        yield condensed
+        require_capable(options.solver, problem)
+    else:
+        _require_own_solver(problem)
+        is_condensable = any(risk.is_condensable for risk in problem.risks)
+        if is_condensable and not (problem.has_integers or options.form):
+            yield condensed
     if (
         options.allows_decomposition
         and problem.risks
@@ -52,7 +50,10 @@ def plan(problem: Problem, context: Context, is_brief: bool = False) -> Iterator
         and DECLINED not in context.cache
     ):
         yield benders
-    if problem.has_integers:
+    if options.solver is not None:
+        own = list(plan(problem.relaxed(), context.in_process(), problem.has_integers))
+        yield from with_named_solver(problem, context, own)
+    elif problem.has_integers:
         if not options.solver_options and (scip := _scip_if_faster(problem)):
             yield partial(outer_approximation, solver=scip)
         continuous = (
@@ -106,5 +107,5 @@ def _scip_if_faster(problem: Problem) -> PyomoSolver | None:
         faceted(r.ball, r.reference, [r.reference]) is None for r in risks
     ):
         with suppress(InputError):  # it is not installed
-            return PyomoSolver(find_solver("scip_direct"), {}, (), has_integers=True)
+            return PyomoSolver(find_named("scip_direct"), {}, (), ("linear", "conic"))
     return None

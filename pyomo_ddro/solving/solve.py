@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_ddro.component.report import Report
+from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.stopping import GRACE
 from pyomo_ddro.solving.answer import answer
 from pyomo_ddro.solving.loading import load
@@ -81,7 +82,8 @@ def solve(
             are integers.
         timelimit: Seconds, for all attempts together.
         gap: Take a solution for optimal within this share of the objective, in place of 1e-6.
-        accept_feasible: At the time limit, return the best verified point, as "feasible".
+        accept_feasible: At a limit, or if optimality cannot be proved, return the best verified
+            point, as "feasible".
         tee: Show the solver's log.
         progress: Whether a long solve shows its bound and gap. By default, only on a terminal or
             in a notebook.
@@ -106,14 +108,22 @@ def solve(
         workers=workers,
         executor=executor,
     ) as context:
-        started, takes_sos = time.monotonic(), context.options.solver is not None
-        problem, reading = read_problem(model, assume_sound, takes_sos, context.deadline)
-        reserve = max(_CLOSING_SHARE * (time.monotonic() - started) - GRACE, 0)
-        verdict = answer(problem, replace(context, deadline=context.deadline.moved(-reserve)))
+        if context.options.solver is not None and context.options.solver.name == "gdpopt":
+            from pyomo_ddro.solving.disjunctions import solved_by_big_m
+
+            return solved_by_big_m(model, lambda copy: _solve(copy, assume_sound, context))
+        return _solve(model, assume_sound, context)
+
+
+def _solve(model: Any, assume_sound: bool, context: Context) -> Result:
+    started, takes_sos = time.monotonic(), context.options.solver is not None
+    problem, reading = read_problem(model, assume_sound, takes_sos, context.deadline)
+    reserve = max(_CLOSING_SHARE * (time.monotonic() - started) - GRACE, 0)
+    verdict = answer(problem, replace(context, deadline=context.deadline.moved(-reserve)))
     require_faithful(reading, verdict)
     result = result_of(verdict)
     reports = load(model, reading, verdict, result.reports)
-    return replace(result, reports=reports, _is_certified=certify)
+    return replace(result, reports=reports, _is_certified=context.options.certify)
 
 
 def result_of(verdict: Verdict) -> Result:

@@ -15,7 +15,8 @@ from pyomo_ddro.component.scenarios import read_reference
 from pyomo_ddro.errors import DDROError, InputError
 from pyomo_ddro.program.reader import active_objective, read_model
 from pyomo_ddro.program.tree import ScenarioTree
-from pyomo_ddro.stochastic.scenario_sets import Gatherer, first_stage_variables, shape_of
+from pyomo_ddro.stochastic.naming import Finder, aliases
+from pyomo_ddro.stochastic.scenario_sets import Gatherer, shape_of
 
 
 def create_scenarios(
@@ -50,7 +51,9 @@ def create_scenarios(
         weights.append(getattr(model, "_mpisppy_probability", None))
     probabilities = _probabilities(weights, labels) if given is None else given
     nodes, node_names = tree.nodes(labels)
-    return ScenarioTree(gatherer.sets(), labels, probabilities, nodes, senses[0], node_names)
+    return ScenarioTree(
+        gatherer.sets(), labels, probabilities, nodes, senses[0], node_names, tree.aliases
+    )
 
 
 def sense_of(model: Any) -> int:
@@ -119,6 +122,7 @@ class _Tree:
         is_iterator = hasattr(first_stage, "__next__")
         self._first_stage = list(first_stage) if is_iterator else first_stage
         self._paths: list[list[str]] = []
+        self.aliases: dict[str, str] = {}
         #: By node: the first scenario to pass it, the way there, and its variables' names.
         self._seen: dict[str, tuple[Any, list[str], list[str]]] = {}
 
@@ -128,6 +132,8 @@ class _Tree:
             path, shared = _annotated(model)
         else:
             path, shared = ["ROOT"], [self._named(model)]
+        if not self._paths:
+            self.aliases = aliases(model)
         if self._paths and path[0] != self._paths[0][0]:
             raise InputError(
                 f"Its first node is '{path[0]}', and not '{self._paths[0][0]}'. Start every "
@@ -147,6 +153,9 @@ class _Tree:
                     f"It has {len(variables)} variables at node '{node}', and {other!r} has "
                     f"{len(names)}. List the same variables in both."
                 )
+            by_name = {variable.name: variable for variable in variables}
+            if by_name.keys() == set(names):  # an index set may list its members in another order
+                shared[stage] = [by_name[name] for name in names]
         self._paths.append(path)
         return shared
 
@@ -164,26 +173,22 @@ class _Tree:
         return nodes, [key if isinstance(key, str) else key[1] for key in numbers]
 
     def _named(self, model: Any) -> list[Any]:
-        """The model's first-stage variables, in the first scenario's order.
-
-        They are matched by name, since an index set may list its members in another order.
-        """
-        by_name = {v.name: v for v in first_stage_variables(model, self._first_stage)}
-        if "ROOT" not in self._seen:
-            return list(by_name.values())
-        other, _, names = self._seen["ROOT"]
-        for odd in sorted(by_name.keys() ^ set(names)):
-            raise InputError(
-                f"Only one of it and {other!r} has the first-stage variable '{odd}'. Give all "
-                "scenarios the same first stage."
-            )
-        return [by_name[name] for name in names]
+        """The model's first-stage variables, which must have the first scenario's names."""
+        variables = Finder(model).variables(self._first_stage, "first_stage")
+        if "ROOT" in self._seen:
+            other, _, names = self._seen["ROOT"]
+            for odd in sorted({variable.name for variable in variables} ^ set(names)):
+                raise InputError(
+                    f"Only one of it and {other!r} has the first-stage variable '{odd}'. Give all "
+                    "scenarios the same first stage."
+                )
+        return variables
 
 
 def _annotated(model: Any) -> tuple[list[str], list[list[Any]]]:
     """The node names in the model's `_mpisppy_node_list`, and the variables shared at each.
 
-    As in mpi-sppy, variables match by position, and surrogates get no nonanticipativity constraint.
+    As in mpi-sppy, surrogates get no nonanticipativity constraint.
     """
     nodes = getattr(model, "_mpisppy_node_list", None)
     if not nodes:
@@ -195,10 +200,20 @@ def _annotated(model: Any) -> tuple[list[str], list[list[Any]]]:
     shared = []
     for node in nodes:
         surrogates = set(map(id, getattr(node, "surrogate_vardatas", ())))
-        listed = [*node.nonant_vardata_list, *getattr(node, "nonant_ef_suppl_vardata_list", ())]
+        listed = [*_listed(model, node, "nonant"), *_listed(model, node, "nonant_ef_suppl")]
         for odd in (item for item in listed if not getattr(item, "is_variable_type", bool)()):
             raise InputError(f"Node '{node.name}' lists '{odd}', which is no Var. List only Vars.")
         new = {id(v): v for v in listed if id(v) not in taken and id(v) not in surrogates}
         taken.update(new)
         shared.append(list(new.values()))
     return [str(node.name) for node in nodes], shared
+
+
+def _listed(model: Any, node: Any, kind: str) -> list[Any]:
+    """A node's variables, from mpi-sppy's expanded list or else from the one that it was given."""
+    if (expanded := getattr(node, f"{kind}_vardata_list", None)) is not None:
+        return list(expanded)
+    if kind == "nonant" and not hasattr(node, "nonant_list"):
+        raise InputError(f"Node '{node.name}' has no nonant_list. List the Vars shared there.")
+    given = getattr(node, f"{kind}_list", None)
+    return [] if given is None else Finder(model).variables(given, f"Node '{node.name}'")

@@ -85,7 +85,9 @@ def _checked(scenarios: ScenarioTree, decisions: Any) -> Array:
             f"decisions is {decisions!r:.60}. Give a mapping from the first stage's names to "
             "their values, such as result.decisions."
         )
-    given: Mapping[str, Any] = dict(decisions.items())
+    aliases = scenarios.aliases or {}
+    named = ((getattr(key, "name", key), value) for key, value in decisions.items())
+    given: Mapping[str, Any] = {aliases.get(name, name): value for name, value in named}
     missing, extra = [name for name in names if name not in given], given.keys() - set(names)
     if missing or extra:
         faults = [f"lack {_listed(missing)}"] * bool(missing)

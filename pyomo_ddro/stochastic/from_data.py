@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import identify_mutable_parameters
+from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from scipy import sparse
 
 from pyomo_ddro.arrays import Sparse, entry_rows
@@ -19,7 +19,8 @@ from pyomo_ddro.program.program import Family, selector, widen
 from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, Varying, parts
 from pyomo_ddro.stochastic.creators import sense_of
 from pyomo_ddro.stochastic.forms import Form, forms_of, linear_form, lost_constants
-from pyomo_ddro.stochastic.scenario_sets import first_stage_variables, shape_of
+from pyomo_ddro.stochastic.naming import Finder, aliases
+from pyomo_ddro.stochastic.scenario_sets import shape_of
 from pyomo_ddro.stochastic.symbolic import SymbolicReading
 from pyomo_ddro.stochastic.table import Table, read_table
 
@@ -32,8 +33,11 @@ Entries = dict[str, dict[int, Any]]
 def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) -> ScenarioTree:
     """A two-stage tree with a scenario for each row of `data`, from one reading of the model."""
     sense = sense_of(model)
-    shared = first_stage_variables(model, first_stage)
+    shared = Finder(model).variables(first_stage, "first_stage")
     table = read_table(model, data)
+    for both in {id(x): x for x in shared}.keys() & set(map(id, table.params)):
+        name = next(x.name for x in shared if id(x) == both)
+        raise InputError(f"'{name}' is both in first_stage and a column. Keep it in one of them.")
     probabilities = read_reference(reference, table.labels).probabilities()
     symbolic = SymbolicReading(model, table.params)
     with np.errstate(all="ignore"):  # what is undefined is named below
@@ -41,7 +45,7 @@ def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) 
     _require_numbers(shape, table)
     _require_one_first_stage(shape, symbolic, table)
     nodes = np.zeros((len(shape), 1), dtype=np.intp)
-    return ScenarioTree([shape], table.labels, probabilities, nodes, sense)
+    return ScenarioTree([shape], table.labels, probabilities, nodes, sense, None, aliases(model))
 
 
 def _shape(symbolic: SymbolicReading, shared: list[Any], table: Table) -> ScenarioSet:
@@ -193,7 +197,8 @@ def _require_one_first_stage(shape: ScenarioSet, symbolic: SymbolicReading, tabl
             bound = getattr(symbolic.bounded[str(shape.column_names[column])], part)
             faults.append((_owner(shape, part, column), bound))
     for owner, expression in faults:
-        held = set(map(id, identify_mutable_parameters(expression)))
+        leaves = [*identify_mutable_parameters(expression), *identify_variables(expression)]
+        held = set(map(id, leaves))
         names = [
             f"'{param.name}'"
             for param, values in zip(table.params, table.values, strict=True)

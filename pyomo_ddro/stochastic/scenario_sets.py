@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from pyomo_ddro.arrays import Indices, Sparse, entry_rows
@@ -22,36 +19,6 @@ from pyomo_ddro.program.variables import read_columns
 
 # Scenarios whose matrices differ in their zeros share a pattern, up to this many times as full.
 _MOST_PADDING = 3
-
-
-def find(model: Any, name: str) -> Any:
-    """The component or slice of this name, or None."""
-    try:
-        return model.find_component(name)
-    except (ValueError, KeyError, IndexError, TypeError, OSError):  # Pyomo cannot parse it
-        return None
-
-
-def first_stage_variables(model: Any, given: Any) -> list[Any]:
-    """The members of Vars and slices, given as such or by name."""
-    is_single = isinstance(given, str | IndexedComponent_slice) or hasattr(given, "ctype")
-    variables = []
-    for item in [given] if is_single or not isinstance(given, Iterable) else given:
-        component = item
-        if isinstance(item, str) or (hasattr(item, "ctype") and item.model() is not model):
-            component = find(model, item if isinstance(item, str) else item.name)
-        if isinstance(component, IndexedComponent_slice):
-            members = list(component)
-        else:
-            members = list(component.values()) if isinstance(component, pyo.Var) else [component]
-        if not all(isinstance(member, VarData) for member in members):
-            known = [f"'{var.name}'" for var in model.component_objects(pyo.Var)]
-            raise InputError(
-                f"first_stage has '{item!s:.60}', which is no Var of the model. Choose from "
-                f"{', '.join(known[:10])}{', ...' * (len(known) > 10)}."
-            )
-        variables += members
-    return list({id(variable): variable for variable in variables}.values())
 
 
 def shape_of(

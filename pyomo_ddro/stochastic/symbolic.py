@@ -18,7 +18,10 @@ from pyomo_ddro.walking import Memo, walking
 
 
 class SymbolicReading:
-    """A model read as a Program, with a variable in the place of each of `params`."""
+    """A model read as a Program, with a variable in the place of each of `params`.
+
+    Those are mutable Params or fixed Vars.
+    """
 
     def __init__(self, model: Any, params: Sequence[Any]) -> None:
         #: A variable for each of the Params.
@@ -54,10 +57,12 @@ class SymbolicReading:
         return node if is_leaf else self.rewritten(node)
 
     def _rewrite(self, node: Any) -> Any:
+        if id(node) in self._symbol_of:
+            return self._symbol_of[id(node)]
         if node.is_variable_type():
             return self._without_data_bounds(node)
         if not node.is_expression_type():
-            return self._symbol_of.get(id(node), node)
+            return node
         args = [self._of(arg) for arg in node.args]
         if all(new is old for new, old in zip(args, node.args, strict=True)):
             return node

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.variables import FIXED_SLACK, range_fault
 from pyomo_ddro.stochastic.creators import checked_labels
-from pyomo_ddro.stochastic.scenario_sets import find
+from pyomo_ddro.stochastic.naming import Finder
 
 
 class Table(NamedTuple):
@@ -29,7 +31,8 @@ def read_table(model: Any, data: Any) -> Table:
     labels, columns = _frame(data) if hasattr(data, "iloc") else _mappings(data)
     if not columns:
         raise InputError("The table has no columns. Give one for each Param that varies.")
-    params = [_param(model, name) for name, _ in columns]
+    find = Finder(model)
+    params = [_param(find, name) for name, _ in columns]
     first: dict[int, int] = {}
     for k, param in enumerate(params):
         if first.setdefault(id(param), k) != k:
@@ -76,37 +79,47 @@ def _cells(row: Any) -> Iterator[tuple[Any, Any]]:
             yield name, cell
 
 
-def _param(model: Any, column: Any) -> Any:
-    """The Param that a column names: by text, or by a name and an index as in a MultiIndex."""
+def _param(find: Finder, column: Any) -> Any:
+    """The Param or fixed Var that a column names: by text, or by a name and an index."""
     name, *index = column if isinstance(column, tuple) and column else (column,)
     name = str(getattr(name, "name", name)).strip()
     index = [part for part in index if part != ""]
     shown = _shown(column)
-    whole = find(model, name.rpartition("[")[0] if name.endswith("]") else name)
+    whole = find(name.rpartition("[")[0] if name.endswith("]") else name)
     if isinstance(whole, pyo.Param) and not whole.mutable:
         raise InputError(
             f"The table has the column {shown}, but Param '{whole.name}' is not mutable, so its "
             "value is built into the model. Declare it with mutable=True."
         )
     try:
-        found = whole[tuple(index)] if index else find(model, name)
+        found = whole[tuple(index)] if index else find(name)
     except (KeyError, TypeError, ValueError):
         found = None
-    if found is None and isinstance(whole, pyo.Param):  # Pyomo's parser trips on a space
+    if found is None and isinstance(whole, pyo.Param | pyo.Var):  # Pyomo's parser trips on a space
         wanted = name[len(whole.name) :].replace(", ", ",")
         found = next((whole[k] for k in whole.index_set() if wanted == _brackets(k)), None)
-    if isinstance(found, ParamData):
+    if isinstance(found, pyo.Var) and len(found) == 1:  # as a steady-state flowsheet's inputs are
+        (found,) = found.values()
+    if isinstance(found, VarData) and not found.fixed:
+        raise InputError(
+            f"The table has the column {shown}, but Var '{found.name}' is not fixed, so it is a "
+            "decision. Fix it to make it data, or drop the column."
+        )
+    if isinstance(found, ParamData | VarData):
         return found
-    if isinstance(whole, pyo.Param) and whole.is_indexed():
+    if isinstance(whole, pyo.Param | pyo.Var) and whole.is_indexed():
         members = [
             f"'{whole.name}{_brackets(k)}'"
             for k, _ in zip(whole.index_set(), range(3), strict=False)
         ]
         raise InputError(
-            f"The table has the column {shown}, which is no member of Param '{whole.name}'. Name "
+            f"The table has the column {shown}, which is no member of {whole.ctype.__name__} "
+            f"'{whole.name}'. Name "
             f"one member in each column{', such as ' * bool(members)}{', '.join(members)}."
         )
-    known = [f"'{param.name}'" for param in model.component_objects(pyo.Param) if param.mutable]
+    known = [
+        f"'{param.name}'" for param in find.model.component_objects(pyo.Param) if param.mutable
+    ]
     choices = (
         f"Its mutable Params are {', '.join(known[:10])}" if known else "It has no mutable one"
     )
@@ -153,10 +166,15 @@ def _check_domain(param: Any, numbers: Array, labels: Sequence[Any]) -> None:
 
     Only the extremes and the value with the largest fractional part are tested.
     """
-    domain = param.parent_component().domain
     fractions = abs(np.modf(numbers)[0])
     for k in map(int, (numbers.argmin(), numbers.argmax(), fractions.argmax())):
-        if float(numbers[k]) not in domain:
+        if isinstance(param, VarData):
+            if (fault := range_fault(param, float(numbers[k]), FIXED_SLACK)) is not None:
+                raise InputError(
+                    f"In scenario {labels[k]!r}, the table fixes '{param.name}' at {fault}. "
+                    "Correct the cell, or widen the variable's range."
+                )
+        elif float(numbers[k]) not in (domain := param.parent_component().domain):
             raise InputError(
                 f"The table has {numbers[k]:g} for Param '{param.name}' in scenario "
                 f"{labels[k]!r}, which is outside its domain {domain}. Correct the cell, or widen "

@@ -109,7 +109,8 @@ class _SetSolver:
     def __init__(self, number: int, programs: RecoursePrograms, threads: ThreadPool) -> None:
         self._number, self._programs, self._threads = number, programs, threads
         self._stacker = Stacker(programs, threads)
-        self._buncher = Buncher(programs) if Buncher.suits(programs) else None
+        has_bases = threads.named is None
+        self._buncher = Buncher(programs) if has_bases and Buncher.suits(programs) else None
         size = max(1, programs.height + programs.width)
         self.batch_length = max(_BATCH_SIZE // size, _SCENARIOS_PER_THREAD * threads.size)
 

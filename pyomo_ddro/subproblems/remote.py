@@ -10,8 +10,9 @@ import pickle
 import threading
 import uuid
 import warnings
+from asyncio import CancelledError
 from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,22 @@ class Remote:
     """
 
     def __init__(self, whole: Partition, executor: Any, count: int | None) -> None:
-        self._whole, self._executor = whole, executor
+        self._whole, self.size = whole, 0
+        self._sites: Sequence[_DaskSite | _PoolSite] = []
+        try:
+            self._distribute(executor, count)
+        except Exception as error:
+            self._go_on_alone(error)
+
+    def _distribute(self, executor: Any, count: int | None) -> None:
+        whole = self._whole
         is_dask = hasattr(executor, "scheduler_info")
         threads = executor.nthreads() if is_dask else {}
         addresses = [address for address, number in threads.items() for _ in range(number)]
         count = count or len(addresses) or getattr(executor, "_max_workers", 0) or usable_cores()
-        self.size: int = min(count, sum(map(len, whole.sets.values())))
+        self.size = min(count, sum(map(len, whole.sets.values())))
         parts = [whole.part(number, self.size) for number in range(self.size)]
-        self._sites: Sequence[_DaskSite | _PoolSite] = [
+        self._sites = [
             _DaskSite(executor, part, addresses[number * len(addresses) // self.size :][:1])
             if is_dask
             else _PoolSite(executor, part)
@@ -64,15 +73,21 @@ class Remote:
                     result = _result(site.submit(own, deadline, is_missing=True), deadline)
                 results += result
         except BaseException as error:
-            for _, _, future in pending:
-                future.cancel()
-            if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
+            with suppress(Exception):  # a closed client cannot cancel, and need not
+                for _, _, future in pending:
+                    future.cancel()
+            if isinstance(error, TimeLimit) or not isinstance(error, Exception | CancelledError):
                 raise
-            message = "The executor lost its workers, so this process solves the scenarios."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-            self._sites = []
+            self._go_on_alone(error)  # an error of the scenarios' own will then recur here
             return self.solve(request, deadline)
         return results
+
+    def _go_on_alone(self, error: BaseException) -> None:
+        message = (
+            f"The executor lost its workers ({error!r:.80}), so this process solves the scenarios."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        self._sites, self.size = [], 0
 
     def close(self) -> None:
         self._sites = []  # Dask frees a partition once its future is gone

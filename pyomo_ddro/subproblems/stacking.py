@@ -1,12 +1,13 @@
-"""Solve scenarios by HiGHS, each from its last basis, and small ones many to an LP."""
+"""Solve scenarios' LPs, each from its last basis, and small ones many to an LP."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from pyomo_ddro.arrays import Indices, Mask
 from pyomo_ddro.program.candidate import Status
-from pyomo_ddro.solvers.highs import Highs
 from pyomo_ddro.subproblems.bases import BasisObjects, BasisTable
 from pyomo_ddro.subproblems.recourse import Batch, RecoursePrograms
 from pyomo_ddro.subproblems.threads import SolverInstance, ThreadPool
@@ -14,6 +15,8 @@ from pyomo_ddro.subproblems.threads import SolverInstance, ThreadPool
 # The rows and columns of one stacked LP. Below this a call's overhead dominates, and above it
 # each pivot gets slower.
 _STACK_SIZE = 1200
+# The vendors' free licences end at 1,000 rows and columns, or at 2,000.
+_NAMED_STACK_SIZE = 600
 
 
 class Stacker:
@@ -21,7 +24,8 @@ class Stacker:
 
     def __init__(self, programs: RecoursePrograms, threads: ThreadPool) -> None:
         self._programs, self._threads = programs, threads
-        self.depth = max(1, _STACK_SIZE // max(programs.height + programs.width, 1))
+        size = _NAMED_STACK_SIZE if threads.named else _STACK_SIZE
+        self.depth = max(1, size // max(programs.height + programs.width, 1))
         shape = len(programs.scenarios), programs.width, programs.height
         self.bases = BasisTable(*shape) if self.depth > 1 else BasisObjects()
         self._donor: int | None = None  # whose basis a member starts from the first time
@@ -48,34 +52,34 @@ class Stacker:
 
     def _solve_stack(self, instance: SolverInstance, batch: Batch, stack: Indices) -> bool:
         """Solve one stack from its members' last bases. Returns whether it is optimal."""
-        highs, width = instance.highs, self._programs.width
+        solver, width = instance.solver, self._programs.width
         if instance.holds == (self, len(stack)):
-            highs.change_limits(
+            solver.change_limits(
                 batch.lower[stack, width:].ravel(), batch.upper[stack, width:].ravel()
             )
         else:
             instance.holds = None
-            if not self._load(highs, batch, stack):
+            if not self._load(solver, batch, stack):
                 return False
             instance.holds = (self, len(stack)) if self._moves_limits_only else None
-        self.bases.restore(highs, batch.members[stack])
-        if highs.resolve(self._threads.deadline) is not Status.OPTIMAL:
+        self.bases.restore(solver, batch.members[stack])
+        if solver.resolve(self._threads.deadline) is not Status.OPTIMAL:
             return False
         for table, values in zip(
-            (batch.solutions, batch.multipliers), highs.solution(), strict=True
+            (batch.solutions, batch.multipliers), solver.solution(), strict=True
         ):
             table[stack] = values.reshape(len(stack), table.shape[1])
-        if highs.has_entries:  # or else it has no factorised basis to give
-            self.bases.keep(highs, batch, stack)
+        if solver.has_basis:
+            self.bases.keep(solver, batch, stack)
         return True
 
-    def _load(self, highs: Highs, batch: Batch, stack: Indices) -> bool:
-        """Pass a stack's block-diagonal LP to HiGHS. Returns whether HiGHS takes it."""
+    def _load(self, solver: Any, batch: Batch, stack: Indices) -> bool:
+        """Pass a stack's block-diagonal LP to the solver. Returns whether that takes it."""
         programs, members = self._programs, batch.members[stack]
         w, width, steps = programs.w.fixed, programs.width, np.arange(len(stack))[:, None]
         starts = np.append(w.indptr[:-1] + w.nnz * steps, w.nnz * len(stack))
         lower, upper = batch.lower[stack], batch.upper[stack]
-        return highs.load(
+        return solver.load(
             (starts, (w.indices + width * steps).ravel(), programs.scaled_entries(members).ravel()),
             programs.scaled_costs(members).ravel(),
             (lower[:, :width].ravel(), upper[:, :width].ravel()),

@@ -23,10 +23,12 @@ from pyomo_ddro.runtime.blas import one_blas_thread
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.deadline import TimeLimit
 from pyomo_ddro.solvers.highs import release_threads
+from pyomo_ddro.solvers.pyomo_solver.persistent import PersistentLP
 from pyomo_ddro.subproblems.linear import Directory, Partition
 from pyomo_ddro.subproblems.messages import SubproblemRequest, SubproblemResult
 from pyomo_ddro.subproblems.remote import Remote
 from pyomo_ddro.subproblems.threads import ThreadPool
+from pyomo_ddro.verification.linear import cut_height
 from pyomo_ddro.verification.verifier import Verdict
 
 #: Solves any one problem, and returns the verdict on it.
@@ -99,8 +101,10 @@ class Subproblems:
             sets = {k: self.tree.sets[k] for k in np.flatnonzero(self._is_batched).tolist()}
             means = {k: s.at(x).mean(np.full(len(s), 1 / len(s))) for k, s in sets.items()}
             scalings = {k: balanced(mean) for k, mean in means.items()}
-            executor, workers = self._options.executor, self._options.workers
-            threads = ThreadPool(workers or 1 if executor is None else 1)
+            options = self._options
+            named = options.solver and PersistentLP(options.solver, options.solver_options)
+            executor, workers = None if named else options.executor, options.workers
+            threads = ThreadPool(workers or 1 if executor is None else 1, named)
             partition = Partition(sets, scalings, self.linked, threads)
             self._batches = partition if executor is None else Remote(partition, executor, workers)
         return self._batches
@@ -126,6 +130,10 @@ class Subproblems:
             if result.solutions is not None:
                 result.solutions[place] = verdict.point[scenarios.own]
             if result.subgradients is not None and (lagrangian := verdict.lagrangian):
+                result.bounds[place] = cut_height(lagrangian, scenarios.own)
+                if result.bounds[place] == -np.inf:
+                    result.statuses[place], result.values[place] = Status.FAILED, np.nan
+                    return
                 linked_columns = scenarios.first_stage[self.linked]
                 result.subgradients[place] = lagrangian.reduced_costs[linked_columns]
                 if result.multipliers is not None:

@@ -15,24 +15,25 @@ from typing import Any
 
 from pyomo_ddro.runtime.deadline import Deadline
 from pyomo_ddro.solvers.highs import WARM, Highs
+from pyomo_ddro.solvers.pyomo_solver.persistent import PersistentLP
 
 
 class SolverInstance:
     """One thread's solver, and what it was last given."""
 
-    def __init__(self, is_helper: bool) -> None:
+    def __init__(self, is_helper: bool, named: PersistentLP | None) -> None:
         # The data come scaled. In the caller's thread, `threads` would clash with its own uses.
-        self.highs = Highs(
+        self.solver: Any = named or Highs(
             WARM | {"simplex_scale_strategy": 0, "threads": 1 if is_helper else None}
         )
         self.holds: Any = None
 
 
 class ThreadPool:
-    """The calling thread, and `size - 1` helpers."""
+    """The calling thread, and `size - 1` helpers. A solver that the user `named` has none."""
 
-    def __init__(self, size: int) -> None:
-        self.size, self.deadline = size, Deadline()
+    def __init__(self, size: int, named: PersistentLP | None = None) -> None:
+        self.size, self.named, self.deadline = 1 if named else size, named, Deadline()
         self._pool: ThreadPoolExecutor | None = None
         self._local = threading.local()
         #: Held for a whole request, since an executor may still run one that was given up.
@@ -47,7 +48,7 @@ class ThreadPool:
 
         def drain(is_helper: bool) -> None:
             if not hasattr(self._local, "instance"):
-                self._local.instance = SolverInstance(is_helper)
+                self._local.instance = SolverInstance(is_helper, self.named)
             try:
                 while waiting:
                     self.deadline.check()

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component import normalize_index
+from pyomo.core.base.units_container import UnitsError
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.balls.params import guard, is_mutable
@@ -172,12 +173,13 @@ def _shift_and_scale(
 
 
 def _physical_unit(costs: Sequence[Any]) -> Any:
-    """The costs' unit, so that the dual's variables need none. 1 unless units are in use."""
+    """The costs' unit, so that the dual's variables need none. 1 unless they have a clear one."""
     if "pint" in sys.modules and pyo.units._pint_registry is not None:  # asking would import it
         for cost in costs:
             if not isinstance(cost, float):
                 unit = None
-                with suppress(TypeError):  # older Pyomo knows no units for a max or a min
+                # Prices often have no units, and older Pyomo knows none for a max or a min.
+                with suppress(UnitsError, TypeError):
                     unit = pyo.units.get_units(cost)
                 return 1 if unit is None or str(unit) == "dimensionless" else unit
     return 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ddro.arrays import Array
-from pyomo_ddro.tolerances import OPTIMALITY
+from pyomo_ddro.tolerances import OPTIMALITY, PROMISE
 from pyomo_ddro.verification.optimality import Lagrangian
 
 #: An objective below this share of the costs' spread is near 0, and is judged against that share.
@@ -35,6 +35,8 @@ class Accuracy:
     sharp: float = 0.0
     #: For an optimum of 0, how far each variable is looked along.
     furthest: Array | None = None
+    #: The promised share of the objective without a large constant, which hides rough decisions.
+    of_decisions: float = np.inf
 
 
 def allowed_error(objective: float, spread: float) -> float:
@@ -65,7 +67,8 @@ def accuracy_of(objective: Lagrangian, risk_weights: Array) -> Accuracy:
     moved = (spread + max(float(direct), 0)) or terms or size
     least = 0 if spread else _AT_ZERO * changes  # as for an optimum of 0, but for the constant
     sharp = min(allowed, max(OPTIMALITY * _MOSTLY_CONSTANT * moved, least))
-    return Accuracy(max(allowed, floor), size, max(sharp, floor))
+    of_decisions = max(PROMISE * moved if sharp < allowed else np.inf, least, floor)
+    return Accuracy(max(allowed, floor), size, max(sharp, floor), of_decisions=of_decisions)
 
 
 def _terms_off_bounds(objective: Lagrangian) -> float:

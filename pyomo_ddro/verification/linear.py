@@ -16,6 +16,7 @@ from pyomo_ddro.program.matrices import VaryingMatrix
 from pyomo_ddro.program.offsets import sizes_from
 from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING, SAME, SOLVER_TOLERANCE
 from pyomo_ddro.verification.feasibility import EXACT, dearest_prices
+from pyomo_ddro.verification.optimality import Lagrangian
 from pyomo_ddro.verification.sizes import unit_sizes
 
 # A reduced cost or a residual below this part of its terms is the simplex method's rounding.
@@ -29,6 +30,18 @@ def charges(reduced_costs: Array, noise: Array, x: Array, lower: Array, upper: A
     """
     sizes, room = abs(reduced_costs), np.where(reduced_costs > 0, x - lower, upper - x)
     return sizes * np.where(sizes <= noise, np.minimum(room, abs(x)), room)
+
+
+def cut_height(lagrangian: Lagrangian, own: Indices) -> float:
+    """The bound that an LP's multipliers prove, wherever the columns other than `own` are fixed.
+
+    The verifier's bound may also rest on ranges that those columns imply, and a cut must not.
+    """
+    columns, state = lagrangian.problem.program.columns, lagrangian.state
+    noise = _CANCELLED * lagrangian.terms
+    arrays = lagrangian.reduced_costs, noise, state.point, columns.lower, columns.upper
+    slack = lagrangian.multipliers[1:] @ lagrangian.residuals[1:]
+    return state.objective - max(charges(*(a[own] for a in arrays)).sum() - slack, 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,8 +47,14 @@ def test_no_route_is_wrong(worker, seed):
         (11697, "variant", "sweep"),  # true costs that beat the bound by a rounding error
         (11817, "variant", "evaluate"),  # a shortfall two rows away from its penalty
         (11861, "variant", "program-decomposed"),  # a shortfall of 4e-11
+        (21779, "variant", "program-decomposed"),  # a cut from multipliers that miss a row
     ],
 )
 def test_hard_seeds(worker, seed, variant, route):
     (grade,) = worker.grades(seed, [route], [variant])
     assert grade.mark == RIGHT, grade
+
+
+def test_an_infeasible_limit_beside_offsets_is_not_called_optimal(worker):
+    (grade,) = worker.grades(21078, ["dualize"], ["variant"])
+    assert grade.mark != WRONG, grade

@@ -145,7 +145,7 @@ class Benders:
         return Candidate(
             status,
             f"{NAME}: {message}",
-            NAME,
+            NAME if context.options.solver is None else context.options.solver.name,
             functions.at(self._best.x, self._best.costs).point,
             multipliers,
             distributions,

@@ -1,14 +1,16 @@
-"""Run a Program through the C interface of the IPOPT library in the casadi wheel."""
+"""Run a Program through the C interface of the IPOPT library that comes with casadi."""
 
 from __future__ import annotations
 
 import ctypes
 import os
+import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack, closing
 from ctypes import c_bool, c_char_p, c_double, c_int, c_void_p
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +52,7 @@ _ENDINGS = {
     -102: (Status.FAILED, "ran out of memory"),
 }
 _INVALID_OPTION = -12
+_FILES = ("libipopt.so.?", "libipopt.?.dylib", "libipopt*.dll", "ipopt*.dll", "libipopt.so")
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,9 @@ class Hints:
 def _library() -> ctypes.CDLL:
     with SYMBOLICS:
         casadi.has_nlpsol("ipopt")  # loads the libraries that IPOPT needs, on every platform
-    folder = Path(casadi.__file__).parent
-    for pattern in ("libipopt.so.?", "libipopt.?.dylib", "libipopt*.dll", "libipopt.so"):
+    wheel, prefix = Path(casadi.__file__).parent, Path(sys.base_prefix)
+    # The wheel holds its own IPOPT. conda's casadi uses the environment's.
+    for folder, pattern in product((wheel, prefix / "lib", prefix / "Library" / "bin"), _FILES):
         for path in folder.glob(pattern):
             library = ctypes.CDLL(str(path))
             library.CreateIpoptProblem.restype = c_void_p
@@ -86,7 +90,7 @@ def _library() -> ctypes.CDLL:
             blas.note_new_library()
             return library
     raise DDROError(
-        f"There is no IPOPT library in {folder}. Install casadi's own wheel: "
+        f"There is no IPOPT library in {wheel}. Install casadi's own wheel: "
         "pip install --force-reinstall casadi"
     )
 

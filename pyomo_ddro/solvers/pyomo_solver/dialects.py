@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from shutil import which
 from typing import Any
 
+from pyomo_ddro.tolerances import OPTIMALITY
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE as FINE
 
 
@@ -14,18 +17,61 @@ class Dialect:
     """The options and abilities of the solvers that have `word` in their name."""
 
     word: str = ""
-    #: Tolerances that reach 1e-6. The caller's options come on top.
-    precise: Mapping[str, Any] = field(default_factory=dict)
+    #: Options, mostly tolerances that reach 1e-6. The caller's options come on top.
+    defaults: Mapping[str, Any] = field(default_factory=dict)
     #: The names of the option for the relative gap. We set the first; a user may have set any.
     gap_options: tuple[str, ...] = ()
-    prefers_cones: bool = False
+    #: The option for a time limit, for Pyomo's original interfaces that do not pass theirs on.
+    time_option: str | None = None
+    #: The forms of a ball's dual that it solves well, in order of preference.
+    forms: tuple[str, ...] = ("linear", "smooth")
+    #: The highest degree of a polynomial that it takes. It is infinite if it takes any function.
+    degree: float = math.inf
+    takes_integers: bool = True
+    takes_sos: bool = True
     gives_duals: bool = True
     is_global: bool = False
     #: Whether it runs in this process, and works in a fork of it.
     can_fork: bool = False
 
 
+_MILP = Dialect(forms=("linear",), degree=1, is_global=True)
+_CONIC = replace(_MILP, forms=("linear", "conic"), degree=2)
+_GUROBI = replace(
+    _CONIC,
+    word="gurobi",
+    defaults=dict.fromkeys(("FeasibilityTol", "IntFeasTol", "MIPGapAbs"), FINE),
+    gap_options=("MIPGap", "mipgap"),
+    time_option="TimeLimit",
+)
+_XPRESS = replace(
+    _CONIC,
+    word="xpress",
+    defaults=dict.fromkeys(("feastol", "miptol"), 10 * FINE),
+    gap_options=("miprelstop",),
+    time_option="timelimit",
+    degree=math.inf,  # with some interfaces; the others refuse by themselves
+)
+# The subsolvers are those that come with the package, as far as the two allow.
+_MINDTPY = {
+    "mip_solver": "appsi_highs",
+    "absolute_bound_tolerance": FINE,
+    "relative_bound_tolerance": OPTIMALITY / 10,
+    "mip_solver_mipgap": FINE,
+    "iteration_limit": 1000,
+    "zero_tolerance": 1e-5,  # or it misses constraints that IPOPT leaves barely slack
+}
+_GDPOPT = {
+    # Pyomo's HiGHS raises an error at an infeasible master problem, so it is the last choice.
+    "mip_solver": "cbc" if which("cbc") else "glpk" if which("glpsol") else "highs",
+    "nlp_solver": "ddro.ipopt",
+    "force_subproblem_nlp": True,
+    "max_slack": 0,  # with slack in its cuts, its bound closes only once every choice is tried
+    "bound_tolerance": OPTIMALITY,
+}
 _DIALECTS = (
+    Dialect("mindtpy", _MINDTPY, takes_sos=False, gives_duals=False),
+    Dialect("gdpopt", _GDPOPT, takes_sos=False, gives_duals=False),
     Dialect(
         "ipopt",
         {
@@ -35,61 +81,57 @@ _DIALECTS = (
             "mu_min": FINE / 1000,
             "bound_relax_factor": 0,
         },
+        time_option="max_cpu_time",  # max_wall_time is unknown to the 3.13 that IDAES installs
+        takes_integers=False,
+        takes_sos=False,
     ),
-    Dialect(
-        "highs",
-        dict.fromkeys(
+    replace(
+        _MILP,
+        word="highs",
+        defaults=dict.fromkeys(
             ("mip_abs_gap", "mip_feasibility_tolerance", "dual_feasibility_tolerance"), FINE
         ),
-        ("mip_rel_gap",),
-        is_global=True,
+        gap_options=("mip_rel_gap",),
+        degree=2,  # in the objective, with some interfaces; the others refuse by themselves
+        takes_sos=False,
         can_fork=True,
     ),
-    Dialect(
-        "scip",
-        {"numerics/feastol": FINE},
-        ("limits/gap",),
-        prefers_cones=True,
+    replace(
+        _CONIC,
+        word="scip",
+        defaults={"numerics/feastol": FINE},
+        gap_options=("limits/gap",),
+        degree=math.inf,
         gives_duals=False,
-        is_global=True,
         can_fork=True,
     ),
-    Dialect("gurobi", {"BarQCPConvTol": FINE}, ("MIPGap", "mipgap"), True, is_global=True),
-    Dialect("cplex", {}, ("mip_tolerances_mipgap", "mipgap"), True, is_global=True),
-    Dialect("mosek", {}, ("dparam.mio_tol_rel_gap",), True, is_global=True),
-    Dialect("xpress", {}, ("miprelstop",), is_global=True),
-    Dialect("cbc", {}, ("ratioGap", "ratio"), is_global=True),
-    Dialect("glpk", {}, ("mipgap",), is_global=True),
-    Dialect("baron", {}, ("EpsR",), is_global=True),
+    replace(_GUROBI, word="gurobi_direct_minlp", degree=math.inf),
+    _GUROBI,
+    replace(
+        _CONIC,
+        word="cplex",
+        # A tighter barrier_qcpconvergetol makes CPLEX 22 cut off the optimum of an MIQCP.
+        defaults={
+            "simplex_tolerances_feasibility": FINE,
+            "mip_tolerances_integrality": FINE,
+            "mip_tolerances_absmipgap": FINE,
+        },
+        gap_options=("mip_tolerances_mipgap", "mipgap"),
+        time_option="timelimit",
+    ),
+    replace(
+        _CONIC,
+        word="mosek",
+        gap_options=("dparam.mio_tol_rel_gap",),
+        time_option="dparam.optimizer_max_time",
+    ),
+    _XPRESS,
+    replace(_MILP, word="cbc", gap_options=("ratioGap", "ratio")),
+    replace(_MILP, word="glpk", gap_options=("mipgap",), takes_sos=False),
+    Dialect("baron", {}, ("EpsR",), "MaxTime", is_global=True),
 )
 
 
-def name_of(solver: Any) -> str:
-    """The solver's name. An appsi solver has none, so it is named after its base class's module."""
-    modules = (kind.__module__ for kind in type(solver).__mro__)
-    appsi = (f"appsi_{m.rpartition('.')[2]}" for m in modules if ".appsi.solvers." in m)
-    return str(getattr(solver, "name", None) or next(appsi, type(solver).__name__))
-
-
-def dialect_of(solver: Any) -> Dialect:
-    name = name_of(solver).lower()
-    return next((dialect for dialect in _DIALECTS if dialect.word in name), Dialect())
-
-
-def own_options(solver: Any) -> dict[str, Any]:
-    """The options that are set on the solver object itself."""
-    return dict((getattr(solver, "options", None) or {}).items())
-
-
-def gap_asked_of(solver: Any, options: Mapping[str, Any]) -> Any:
-    """The relative gap that the user set in the solver's own terms, or None."""
-    config = getattr(solver, "config", None)
-    given = [
-        *(
-            source.get(name)
-            for source in (options, own_options(solver))
-            for name in dialect_of(solver).gap_options
-        ),
-        *(getattr(config, name, None) for name in ("rel_gap", "mip_gap")),
-    ]
-    return next((gap for gap in given if gap is not None), None)
+def dialect_of(name: str) -> Dialect:
+    """What is known of the solver with this name. An unknown one is taken to solve anything."""
+    return next((dialect for dialect in _DIALECTS if dialect.word in name.lower()), Dialect())

@@ -8,39 +8,68 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import SumExpression
+from pyomo.core.expr import SumExpression, polynomial_degree
 
 from pyomo_ddro.arrays import Sparse
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.program.program import Program
+from pyomo_ddro.program.program import Columns, Program
 from pyomo_ddro.walking import walking
 
 
 def as_pyomo(program: Program, sos: Sequence[tuple[Any, Sparse]], offset: float) -> Any:
     """The program as a Pyomo model, with these SOS constraints and `offset` in its objective."""
-    columns, model = program.columns, pyo.ConcreteModel()
+    model = pyo.ConcreteModel()
     with walking():
-        model.x = pyo.Var(
-            program.variables.tolist(),
-            bounds=lambda _, j: (float(columns.lower[j]), float(columns.upper[j])),
-            domain=lambda _, j: pyo.Integers if columns.integer[j] else pyo.Reals,
-        )
-        for j, variable in model.x.items():
-            variable.set_value(float(columns.start[j]), skip_validation=True)
-        values: dict[int, Any] = {0: 1.0, **model.x}
-        for family in program.used_families:
-            outputs = family.kernel.expressions(_expressions(family.inputs, values))
-            values.update(zip(family.columns.tolist(), outputs, strict=True))
-        rows = _expressions(program.rows, values)
+        rows = _expressions(program.rows, _columns(program, model))
         model.objective = pyo.Objective(expr=rows[0] + offset)
         is_limited = np.isfinite(program.lower) | np.isfinite(program.upper)
         model.rows = pyo.Constraint(program.constraints[is_limited[program.constraints]].tolist())
         for i in model.rows.index_set():
-            lower, upper = float(program.lower[i]), float(program.upper[i])
+            lower, upper = _limit(program.lower[i]), _limit(program.upper[i])
             model.rows[i] = (rows[i], upper) if lower == upper else (lower, rows[i], upper)
         for k, (constraint, members) in enumerate(sos):
             _add_sos(model, f"sos{k}", constraint, members)
     return model
+
+
+def first_row_above(program: Program, degree: float) -> int | None:
+    """The first row that is no polynomial of at most this degree, or None."""
+    if degree == np.inf or not program.used_families:
+        return None
+    with walking():
+        values = _columns(program, pyo.ConcreteModel())
+        degrees = {column: polynomial_degree(value) for column, value in values.items()}
+    is_above = np.zeros(len(program.columns), dtype=bool)
+    is_above[list(degrees)] = [own is None or own > degree for own in degrees.values()]
+    return next(iter(np.flatnonzero(abs(program.rows) @ is_above).tolist()), None)
+
+
+def _columns(program: Program, model: Any) -> dict[int, Any]:
+    """Declare the variables on the model, and return each column as an expression."""
+    columns = program.columns
+    model.x = pyo.Var(
+        program.variables.tolist(),
+        bounds=lambda _, j: (_limit(columns.lower[j]), _limit(columns.upper[j])),
+        domain=lambda _, j: _domain(columns, j),
+    )
+    for j, variable in model.x.items():
+        variable.set_value(float(columns.start[j]), skip_validation=True)
+    values: dict[int, Any] = {0: 1.0, **model.x}
+    for family in program.used_families:
+        outputs = family.kernel.expressions(_expressions(family.inputs, values))
+        values.update(zip(family.columns.tolist(), outputs, strict=True))
+    return values
+
+
+def _limit(value: Any) -> float | None:
+    """A limit, or None if it is infinite: some interfaces take infinity for a second side."""
+    return float(value) if np.isfinite(value) else None
+
+
+def _domain(columns: Columns, j: int) -> Any:
+    if not columns.integer[j]:
+        return pyo.Reals
+    return pyo.Binary if columns.lower[j] >= 0 and columns.upper[j] <= 1 else pyo.Integers
 
 
 def _add_sos(model: Any, name: str, constraint: Any, members: Sparse) -> None:

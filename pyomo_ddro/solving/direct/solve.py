@@ -193,10 +193,12 @@ class _Solve:
             return answer(problem, context)
         if not verdict.is_optimal:
             return answer(problem, context, verdict.point)
-        # A large constant, an offset, or an optimum of 0 with equal costs lets a rough point pass.
+        # Beside offsets, the model as written rounds away what may decide even its feasibility.
+        if problem.risks and problem.offsets.any() and not self._leeway:
+            return answer(problem, context, verdict.point)
+        # A large constant, or an optimum of 0 with equal costs, lets a rough point pass.
         is_at_zero = problem.risks and verdict.accuracy.furthest is not None and verdict.error > 0
-        is_rough = is_at_zero or not verdict.is_sharp or (problem.risks and problem.offsets.any())
-        if is_rough and not self._leeway:
+        if (is_at_zero or not verdict.is_sharp) and not self._leeway:
             with suppress(SolveError, IterationLimit):
                 return answer(problem, context, verdict.point)
         return accepted(local_optimum(verdict, context), context)

@@ -21,12 +21,15 @@ from pyomo_ddro.stochastic.smps.periods import Periods, read_periods
 from pyomo_ddro.stochastic.smps.stoch import read_factors
 
 
-def read_scenarios(path: Any, samples: int | None = None, seed: Any = 0) -> ScenarioTree:
+def read_scenarios(
+    path: Any, samples: int | None = None, seed: Any = 0, sense: Any = None
+) -> ScenarioTree:
     is_count = isinstance(samples, Integral) and not isinstance(samples, bool) and samples > 0
     if samples is not None and not is_count:
         raise InputError(f"samples is {samples!r}. Give a positive whole number, or leave it out.")
     core_file, time_file, stoch_file = find_files(path)
     core = read_core(core_file)
+    core.sense = core.sense if sense is None else _sense(sense)
     periods = read_periods(time_file, core)
     factors = read_factors(stoch_file, core, periods)
     if samples is None:
@@ -36,6 +39,14 @@ def read_scenarios(path: Any, samples: int | None = None, seed: Any = 0) -> Scen
     shape = _shape(core, periods, _combined(core, factors, paths.values), len(paths.labels))
     nodes = numbered(paths.histories)
     return ScenarioTree([shape], paths.labels, paths.probabilities, nodes, core.sense)
+
+
+def _sense(given: Any) -> int:
+    word = str(getattr(given, "name", given)).lower()
+    for sense, stem in ((1, "min"), (-1, "max")):
+        if word in (str(sense), stem, f"{stem}imize", f"{stem}imise"):
+            return sense
+    raise InputError(f"sense is {given!r:.40}. Give 'minimize' or 'maximize', or leave it out.")
 
 
 def _combined(core: Core, factors: list[Factor], drawn: list[Array]) -> dict[Entry, Array]:

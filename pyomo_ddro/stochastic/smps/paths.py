@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -19,7 +20,12 @@ from pyomo_ddro.stochastic.smps.factors import Continuous, Discrete, Factor
 _MOST_SCENARIOS = 10**7
 # A random number is held as drawn, in the table, and as a row's lower and upper limit.
 _BYTES_PER_NUMBER = 4 * 8
-_MEND = "Give samples=, such as samples=1000, to draw some of them."
+_SAMPLE = "Give samples=, such as samples=1000, to draw some of them."
+_SHORTEN = "Use fewer periods, or fewer outcomes in each."
+# A sample needs two paths to the power of its stages. With more stages, that is too many to solve.
+_MOST_SAMPLED_STAGES = 6
+
+_logger = logging.getLogger("pyomo.ddro")
 
 
 class Paths(NamedTuple):
@@ -35,19 +41,19 @@ class Paths(NamedTuple):
 
 def every_path(factors: list[Factor], stage_count: int) -> Paths:
     """Every combination of the factors' outcomes. Refuses continuous factors, or too many paths."""
+    is_short = len({factor.stage for factor in factors}) <= _MOST_SAMPLED_STAGES
+    mend = _SAMPLE if is_short else _SHORTEN
     for factor in factors:
         if isinstance(factor, Continuous):
             raise factor.record.error(
-                f"{factor.law} is continuous, so its scenarios cannot be listed. {_MEND}"
+                f"{factor.law} is continuous, so its scenarios cannot be listed. {mend}"
             )
     discrete = [factor for factor in factors if isinstance(factor, Discrete)]
     count = math.prod(len(factor.values) for factor in discrete)
     if count > _MOST_SCENARIOS:
         size = f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
-        raise InputError(
-            f"{factors[0].record.path} has {size} scenarios, too many to list. {_MEND}"
-        )
-    _require_room(factors, count, stage_count, _MEND)
+        raise InputError(f"{factors[0].record.path} has {size} scenarios, too many to list. {mend}")
+    _require_room(factors, count, stage_count, mend)
     probabilities, values = np.ones(count), []
     histories = np.zeros((count, stage_count - 1), dtype=np.intp)
     period = count
@@ -72,7 +78,7 @@ def sampled_paths(factors: list[Factor], stage_count: int, count: int, seed: Any
     histories = np.zeros((count, stage_count - 1), dtype=np.intp)
     values: dict[Factor, Array] = {}
     nodes, possible = np.zeros(count, dtype=np.intp), 1.0
-    stages = sorted({factor.stage for factor in factors})
+    stages, unbranched = sorted({factor.stage for factor in factors}), 0
     for step, stage in enumerate(stages, 1):
         due = [factor for factor in factors if factor.stage == stage]
         possible *= math.prod(_choices(due))
@@ -80,6 +86,9 @@ def sampled_paths(factors: list[Factor], stage_count: int, count: int, seed: Any
         is_shared = step < len(stages) and possible > wanted
         bundles = _bundles(nodes, round(count / wanted)) if is_shared else np.arange(count)
         draws = int(bundles.max()) + 1
+        if step > 1 and math.prod(_choices(due)) > 1:
+            children = np.bincount(nodes[np.unique(bundles, return_index=True)[1]])
+            unbranched += int((children == 1).sum())
         for factor in due:
             if isinstance(factor, Discrete):
                 outcomes = rng.choice(len(factor.values), draws, p=factor.probabilities)[bundles]
@@ -91,6 +100,15 @@ def sampled_paths(factors: list[Factor], stage_count: int, count: int, seed: Any
                     histories[:, later] = refined(histories[:, later], bundles)
         if stage < stage_count - 1:
             nodes = refined(nodes, histories[:, stage])
+    if unbranched:
+        _logger.warning(
+            "In this sample of %d stages, %d nodes have one child. Their decisions know what comes "
+            "next, so the optimum is too good. For every node to branch, it takes over %s paths. "
+            "Give more samples, or use fewer periods.",
+            len(stages),
+            unbranched,
+            f"{2 ** len(stages):,}",
+        )
     return Paths(range(count), np.full(count, 1 / count), histories, [values[f] for f in factors])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import logging
 import math
 import re
 import zlib
@@ -12,6 +13,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from pyomo_ddro.errors import InputError
+
+_logger = logging.getLogger("pyomo.ddro")
 
 Parsed = TypeVar("Parsed")
 
@@ -81,17 +84,30 @@ def is_number(text: str) -> bool:
 
 
 def parse_file(
-    path: Path, kinds: Collection[str], parse: Callable[[list[Section]], Parsed]
+    path: Path,
+    kinds: Collection[str],
+    parse: Callable[[list[Section]], Parsed],
+    needs_end: bool = True,
 ) -> Parsed:
-    """Parse with free spacing, or else by the fixed columns. The first section is the title."""
+    """Parse with free spacing, or else by the fixed columns. The first section is the title.
+
+    Unless it `needs_end`, a file that parses without ENDATA only gets a warning.
+    """
     lines = read_lines(path)
+    is_open = not needs_end and any(_meaningful(lines))
+    is_open = is_open and not any(line.strip().upper().startswith(_ENDS) for line in lines)
+    lines += _ENDS[:1] * is_open
     try:
-        return parse(_sections(path, lines, kinds, str.split))
+        parsed = parse(_sections(path, lines, kinds, str.split))
     except FileError as free:
         try:
-            return parse(_sections(path, lines, kinds, _fixed_fields))
+            parsed = parse(_sections(path, lines, kinds, _fixed_fields))
         except FileError as fixed:
-            raise (fixed if fixed.line > free.line else free) from None
+            error = fixed if fixed.line > free.line else free
+            raise (_cut_short(path, lines[:-1]) if is_open else error) from None
+    if is_open:
+        _logger.warning("%s", _cut_short(path, lines[:-1]))
+    return parsed
 
 
 def read_lines(path: Path) -> list[str]:
@@ -148,8 +164,12 @@ def _sections(
             raise Record(path, number, fields).misshapen(
                 f"a section's name first, such as {next(iter(kinds))}"
             )
+    raise _cut_short(path, lines)
+
+
+def _cut_short(path: Path, lines: list[str]) -> FileError:
     last = len(lines) - (len(lines) > 1 and not lines[-1])
-    raise Record(path, last, []).error(
+    return Record(path, last, []).error(
         "the file ends without ENDATA, so it may be cut short. If it is whole, add that line."
     )
 

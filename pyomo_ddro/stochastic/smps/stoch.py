@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from typing import Any
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,7 +35,12 @@ class _Outcome:
 
 
 def read_factors(path: Path, core: Core, periods: Periods) -> list[Factor]:
-    return parse_file(path, _READ + _REFUSED, lambda found: _Parser(core, periods).parse(found))
+    """Read the stoch file. Some public ones have no ENDATA, and their probabilities show a cut."""
+
+    def parse(sections: list[Section]) -> list[Factor]:
+        return _Parser(core, periods).parse(sections)
+
+    return parse_file(path, _READ + _REFUSED, parse, needs_end=False)
 
 
 class _Parser:
@@ -129,6 +135,8 @@ class _Parser:
 
     def _scenario(self, record: Record, mode: str) -> _Outcome:
         fields = record.fields
+        if len(fields) == 6 and is_number(fields[5]):  # SCIP's lower bound on the scenario's cost
+            fields = fields[:5]
         if len(fields) != 5 and not (len(fields) == 4 and len(self._periods.names) == 2):
             raise record.misshapen("SC, a name, the parent or 'ROOT', the probability and a period")
         name, parent = fields[1:3]
@@ -162,6 +170,11 @@ class _Parser:
             for side in VALUED_BOUNDS[name.upper()]:
                 yield (side, 0, column), record.number(fields[-1], may_be_infinite=True)
             return
+        is_by_set = len(fields) == 3 and fields[1] == core.sets.get("BOUNDS")
+        if is_by_set and name in core.columns and fields[1] not in core.rows:
+            for side in self._bounded_sides(record, name):
+                yield (side, 0, core.columns[name]), record.number(fields[2], may_be_infinite=True)
+            return
         for row, text in core.pairs(record, fields[1:]):
             if name == core.sets.get("RHS"):
                 entry: Entry = ("rhs", row, 0)
@@ -177,6 +190,18 @@ class _Parser:
                     f"('{core.sets.get('RHS', 'RHS')}') or ranges. Check its spelling."
                 )
             yield entry, record.number(text, may_be_infinite=entry[0] != "matrix" and row > 0)
+
+    def _bounded_sides(self, record: Record, name: str) -> list[Any]:
+        """The bounds meant by a line that names none, as mpi-sppy writes: those the core sets."""
+        column, numbers = self._core.columns[name], self._core.numbers
+        given = {side: numbers.get((side, 0, column)) for side in VALUED_BOUNDS["FX"]}
+        sides = [side for side, value in given.items() if value is not None and np.isfinite(value)]
+        if len(sides) == 1 or (sides and given["lower"] == given["upper"]):
+            return sides
+        raise record.error(
+            f"the core does not show which bound of '{name}' is meant. Write the bound's type "
+            "(UP, LO or FX), its set's name, the column and the value."
+        )
 
     def _factor(self, what: str, mode: str, outcomes: list[_Outcome]) -> Factor:
         first = outcomes[0].record

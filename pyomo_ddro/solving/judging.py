@@ -1,0 +1,115 @@
+"""`verify(model)`: judge the values that a model holds, whichever solver put them there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_ddro.arrays import Array
+from pyomo_ddro.errors import InfeasibleError, SolveError, UnboundedError
+from pyomo_ddro.program.candidate import Candidate, Status
+from pyomo_ddro.program.problem import Problem
+from pyomo_ddro.program.reader import Reading
+from pyomo_ddro.program.variables import range_fault
+from pyomo_ddro.solving.answer import answer
+from pyomo_ddro.solving.options import context_of
+from pyomo_ddro.solving.plan import has_own_solver
+from pyomo_ddro.solving.reading import read_problem
+from pyomo_ddro.solving.solve import Result, result_of
+from pyomo_ddro.tolerances import FEASIBILITY, PROMISE
+from pyomo_ddro.verification import verifier
+from pyomo_ddro.verification.audit import require_faithful
+from pyomo_ddro.verification.verifier import Verdict
+
+# Constraints may be broken by the loosest of solvers' usual tolerances.
+_LEEWAY = PROMISE - FEASIBILITY
+# The optimum that the point is compared with is found to this share of the user's gap.
+_GAP_SHARE = 0.01
+
+
+def verify(model: Any, *, gap: float | None = None) -> Result:
+    """Check that the values in a model's variables are feasible and optimal. Nothing is changed.
+
+    Every Expectation is recomputed exactly, so the variables of a dual do not matter. The bound
+    comes from a solve that starts at those values, so no Suffix is needed. A model that needs a
+    named solver, being nonlinear with integers, can only be found "feasible".
+
+    Args:
+        model: A Pyomo model that some solver has solved, transformed or not.
+        gap: Accept an objective within this share of the optimum, in place of 1e-6.
+
+    Raises:
+        SolveError: Says which constraint is broken, or how far from optimal the values are.
+    """
+    context = context_of(gap=gap)
+    gap = context.options.gap
+    problem, reading = read_problem(model, assume_sound=False, takes_sos=True)
+    verdict = _feasible(problem, _values(problem, reading))
+    require_faithful(reading, verdict)
+    if not has_own_solver(problem):
+        return result_of(replace(verdict, status=Status.FEASIBLE))
+    with context.inner(gap=gap and _GAP_SHARE * gap) as context:
+        try:
+            best = answer(problem, context, verdict.point)
+        except UnboundedError:
+            raise
+        except SolveError as error:
+            raise SolveError(f"The values are feasible, but may not be optimal. {error}") from None
+    # Two errors of OPTIMALITY each, the optimum's and the point's beside it, keep the promise.
+    bound = best.objective if gap is None else best.bound
+    candidate = replace(best.for_point(verdict.point), bound=bound)
+    verdict = verifier.verify(problem, candidate, gap, _LEEWAY)
+    if not verdict.is_optimal or (gap is None and verdict.error > best.accuracy.of_decisions):
+        raise SolveError(_distance(verdict, best))
+    return replace(result_of(replace(verdict, bound=best.bound)), solver="verify")
+
+
+def _values(problem: Problem, reading: Reading) -> Array:
+    """The point that the variables hold. Raises if one has no value, or is out of its range."""
+    point = problem.program.columns.start.copy()
+    is_used = np.isin(np.arange(len(point)), problem.everything.variables)
+    for column, variable in reading.variables.items():
+        if variable.value is None:
+            if is_used[column]:
+                raise SolveError(f"'{variable.name}' has no value. Solve the model first.")
+        elif (fault := range_fault(variable, variable.value, PROMISE)) is not None:
+            raise InfeasibleError(f"The values are not feasible: '{variable.name}' is {fault}.")
+        else:
+            point[column] = variable.value
+    return np.nan_to_num(point)
+
+
+def _feasible(problem: Problem, point: Array) -> Verdict:
+    """The verdict on a point, which must be feasible."""
+    candidate = Candidate(Status.FEASIBLE, solver="verify", point=point)
+    verdict = verifier.verify(problem, candidate, leeway=_LEEWAY)
+    if verdict.sizes is None:
+        raise SolveError("A cost or a constraint is undefined at the variables' values.")
+    if not verdict.is_feasible:
+        row = verdict.worst_row
+        raise SolveError(
+            f"The values are not feasible: {problem.names.row_name(row)} is off by "
+            f"{verdict.sizes.excess[row]:.3g}, with every Expectation exact. Tighten the solver's "
+            "tolerances, or call pyomo_ddro.solve."
+        )
+    return verdict
+
+
+def _distance(verdict: Verdict, best: Verdict) -> str:
+    """Say how a feasible point's objective differs from the optimum."""
+    held, optimum = (verdict.problem.sense * each.objective + 0 for each in (verdict, best))
+    error = abs(held - optimum)
+    share = f", or {error / abs(optimum):.1e} of it" if abs(optimum) > error else ""
+    if verdict.objective < best.objective:
+        return (
+            f"The values could not be confirmed: their objective is {held:.9g}, but a solve from "
+            f"there ends at {optimum:.9g}. They may gain from a constraint that they break "
+            "slightly. Tighten the solver's tolerances, or call pyomo_ddro.solve."
+        )
+    return (
+        f"The values are not optimal: their objective is {held:.9g}, and {optimum:.9g} can be "
+        f"reached. That is {error:.2g} off{share}. Call pyomo_ddro.solve, which starts from these "
+        "values, or allow for it with gap=."
+    )
