@@ -3,7 +3,6 @@
 Both sides get the same extensive form, already built. It needs idaes-pse and the ipopt program.
 """
 
-from pyomo_ddro.stochastic.naming import Finder
 from functools import partial
 
 import numpy as np
@@ -13,6 +12,7 @@ from pyomo import dae
 import pyomo_ddro as ddro
 from benchmarks.speed.table import command_line, run_parts, show
 from benchmarks.speed.timing import side_by_side
+from pyomo_ddro.stochastic.naming import Finder
 
 BETA = 0.8
 TUNED = {"mu_strategy": "adaptive", "tol": 1e-9, "bound_relax_factor": 0}
@@ -85,7 +85,9 @@ def compare(title, base, shared, table_of, arguments):
         table = table_of(count)
         built = copies(base, shared, table)
         sides = [partial(by_solve, *built), partial(by_table, base, shared, table)]
-        *ours, peer = side_by_side([*sides, partial(by_hand, *built)], arguments.repeats, 600, False)
+        *ours, peer = side_by_side(
+            [*sides, partial(by_hand, *built)], arguments.repeats, 600, False
+        )
         for way, run in zip(("solve", "from_data"), ours, strict=True):
             show(f"{title}, {count:,}, {way}", run, "Hand-written dual, ipopt", peer)
 

@@ -33,7 +33,7 @@ def flowsheet():
 
     inlet, outlet = fs.heater.inlet, fs.reactor.outlet
     for port in (inlet, fs.heater.outlet, fs.reactor.inlet, outlet):
-        port.flow_vol[0], port.temperature[0] = 1e-3, 295
+        port.flow_vol[0], port.temperature[0] = 1e-3, 303
         for name, concentration in FEED.items():
             port.conc_mol_comp[0, name] = concentration
     inlet.fix()
@@ -45,7 +45,7 @@ def flowsheet():
     fs.heater.heat_duty.unfix()
     fs.reactor.volume[0].bounds, fs.heater.heat_duty[0].bounds = (0.01, 5), (0, 1e5)
     wasted = outlet.flow_vol[0] * outlet.conc_mol_comp[0, "EthylAcetate"]  # mol/s
-    hourly = 8 * fs.reactor.volume[0] + 1e-5 * fs.heater.heat_duty[0] + 1000 * wasted
+    hourly = 80 * fs.reactor.volume[0] + 1e-4 * fs.heater.heat_duty[0] + 1e4 * wasted
     m.cost = pyo.Objective(expr=hourly)
     return m
 
@@ -55,8 +55,8 @@ def feeds(count):
     rng = np.random.default_rng(0)
     return [
         {
-            "fs.heater.inlet.flow_vol[0]": 1e-3 * rng.lognormal(0, 0.3),
-            "fs.heater.inlet.temperature[0]": rng.uniform(283, 300),
+            "fs.heater.inlet.flow_vol[0]": 1e-3 * rng.lognormal(0, 0.6),
+            "fs.heater.inlet.temperature[0]": rng.uniform(299, 306),
             "fs.heater.inlet.conc_mol_comp[0,NaOH]": rng.uniform(95, 115),
         }
         for _ in range(count)

@@ -67,7 +67,11 @@ def test_the_reference_has_every_public_name():
         assert f"`{name}" in reference
 
 
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+# Importing IDAES changes Pyomo's solvers, so test_flowsheet.py runs its example in another process.
+EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/flowsheet.py"})
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_in_each_example_robustness_buys_and_costs(example, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(example), run_name="__main__")

@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -81,4 +82,14 @@ def test_a_clean_install_solves_a_patrol(source, tmp_path):
         (requirement,) = tmp_path.glob("*.whl")
     shell(["venv/bin/pip", "install", requirement], tmp_path)
     printed = shell("venv/bin/ddro-patrol solve grid:5x10 --cvar 0.9 --json", tmp_path)
+    assert json.loads(printed)["objective"] == pytest.approx(154.081, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("micromamba"), reason="needs micromamba")
+def test_the_conda_environment_solves_a_patrol(tmp_path):
+    shell(["git", "clone", ROOT, "."], tmp_path)
+    shell("micromamba create --yes --quiet --prefix ./env --file environment.yml", tmp_path)
+    assert list(tmp_path.glob("env/conda-meta/casadi-*"))
+    printed = shell("env/bin/ddro-patrol solve grid:5x10 --cvar 0.9 --json", tmp_path)
     assert json.loads(printed)["objective"] == pytest.approx(154.081, abs=1e-3)

@@ -45,7 +45,8 @@ def main(count, first, routes, workers, cache):
             for route, (value, time_taken) in by_route.items():
                 errors[route].append(value)
                 seconds[route] += time_taken
-                if route != UNCHECKED and not value <= PROMISE:
+                is_refusal = route == "verify" and np.isnan(value)
+                if route != UNCHECKED and not (value <= PROMISE or is_refusal):
                     tqdm.write(f"{route}: {value:.1e} on {case}")
                     sys.stdout.flush()
     print(

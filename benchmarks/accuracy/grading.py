@@ -54,6 +54,16 @@ def by_plain_ipopt(model):
     return pyo.value(model.objective)
 
 
+def by_verify(model):
+    """The same run, whose answer counts only if `verify` passes it."""
+    if by_plain_ipopt(model) is None:
+        return None
+    try:
+        return ddro.verify(model).objective
+    except ddro.SolveError:
+        return None
+
+
 class Route(NamedTuple):
     title: str
     solve: Callable
@@ -64,6 +74,7 @@ ROUTES = {
     "explicit": Route("solve, explicit dual", lambda model: by_solve(model, form="smooth")),
     "dualize": Route("dualize, ddro.ipopt", by_dualize),
     "defaults": Route("dualize, IPOPT's defaults", by_plain_ipopt),
+    "verify": Route("dualize, IPOPT's defaults, verify", by_verify),
 }
 
 

@@ -27,6 +27,8 @@ from pyomo_ddro.verification.verifier import Verdict
 _LEEWAY = PROMISE - FEASIBILITY
 # The optimum that the point is compared with is found to this share of the user's gap.
 _GAP_SHARE = 0.01
+# An optimum of 0 has no size. Another solver may miss it by this many times what ours may.
+_AT_ZERO = 10
 
 
 def verify(model: Any, *, gap: float | None = None) -> Result:
@@ -59,6 +61,8 @@ def verify(model: Any, *, gap: float | None = None) -> Result:
             raise SolveError(f"The values are feasible, but may not be optimal. {error}") from None
     # Two errors of OPTIMALITY each, the optimum's and the point's beside it, keep the promise.
     bound = best.objective if gap is None else best.bound
+    if best.accuracy.furthest is not None and bound is not None and bound < verdict.objective:
+        bound = min(bound + _AT_ZERO * best.accuracy.allowed, verdict.objective)
     candidate = replace(best.for_point(verdict.point), bound=bound)
     verdict = verifier.verify(problem, candidate, gap, _LEEWAY)
     if not verdict.is_optimal or (gap is None and verdict.error > best.accuracy.of_decisions):

@@ -35,7 +35,7 @@ class Accuracy:
     sharp: float = 0.0
     #: For an optimum of 0, how far each variable is looked along.
     furthest: Array | None = None
-    #: The promised share of the objective without a large constant, which hides rough decisions.
+    #: The promised share of the objective's terms alone, since a constant hides rough decisions.
     of_decisions: float = np.inf
 
 
@@ -67,7 +67,8 @@ def accuracy_of(objective: Lagrangian, risk_weights: Array) -> Accuracy:
     moved = (spread + max(float(direct), 0)) or terms or size
     least = 0 if spread else _AT_ZERO * changes  # as for an optimum of 0, but for the constant
     sharp = min(allowed, max(OPTIMALITY * _MOSTLY_CONSTANT * moved, least))
-    of_decisions = max(PROMISE * moved if sharp < allowed else np.inf, least, floor)
+    varying = moved + abs(risk_weights) @ sizes.variables[problem.risk_columns]
+    of_decisions = max(PROMISE * float(varying), floor)
     return Accuracy(max(allowed, floor), size, max(sharp, floor), of_decisions=of_decisions)
 
 

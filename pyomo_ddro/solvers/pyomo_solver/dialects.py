@@ -55,10 +55,12 @@ _XPRESS = replace(
 # The subsolvers are those that come with the package, as far as the two allow.
 _MINDTPY = {
     "mip_solver": "appsi_highs",
-    "absolute_bound_tolerance": FINE,
+    "absolute_bound_tolerance": OPTIMALITY / 10,
     "relative_bound_tolerance": OPTIMALITY / 10,
     "mip_solver_mipgap": FINE,
     "iteration_limit": 1000,
+    # A relaxed bound would put the objective below MindtPy's bound, which it takes for a fault.
+    "nlp_solver_args": {"options": {"bound_relax_factor": 0}},
     "zero_tolerance": 1e-5,  # or it misses constraints that IPOPT leaves barely slack
 }
 _GDPOPT = {

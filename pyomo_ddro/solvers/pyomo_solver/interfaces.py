@@ -212,6 +212,12 @@ class _MetaSolver(Interface):
         if self.name == "gdpopt":
             _write_as_disjunctions(model, integers)
         results = self.solver.solve(model, **options)
+        if self.name == "gdpopt" and str(results.solver.termination_condition) == "feasible":
+            # Its cuts prove nothing unless it can see that the model is convex.
+            search = pyo.SolverFactory("gdpopt.enumerate")
+            results = search.solve(
+                model, **{k: v for k, v in options.items() if k in search.CONFIG}
+            )
         bound, objective = map(_number, (results.problem.lower_bound, results.problem.upper_bound))
         condition = str(results.solver.termination_condition)
         if not integers:
