@@ -122,6 +122,9 @@ class Ball(ABC):
 
         return Intersection(self, other) if isinstance(other, Ball) else NotImplemented
 
+    #: What the user called it, such as "CVaR 90 %". It does not outlive a change.
+    _label: str | None = None
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
             raise dataclasses.FrozenInstanceError("A ball is immutable; make a new one.")
@@ -138,11 +141,15 @@ class Ball(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({shown(self.radius)})"
 
+    def __str__(self) -> str:
+        return self._label or repr(self)
+
     # The rest is how the other layers drive a ball, and is not part of the public API.
 
     def changed(self, **attributes: Any) -> Self:
         """A copy with these attributes replaced."""
         ball = copy.copy(self)
+        vars(ball).pop("_label", None)
         vars(ball).update(attributes)
         return ball
 
@@ -159,7 +166,7 @@ class Ball(ABC):
         return self.for_scenarios(labels).for_reference(reference)
 
     def _identity(self) -> Any:
-        return identity(vars(self))
+        return identity(vars(self.changed()))
 
     def current(self) -> Self:
         """The ball with each Param replaced by its value now."""

@@ -64,8 +64,14 @@ class DensityRatioBall(Ball):
         if is_mutable(beta):
             return ball.changed(radius=(1 - ball.floor) * beta / (1 - beta + TINY), _level=beta)
         if _checked_level(beta) == 1:
-            return ball.changed(radius=math.inf)
-        return cls((1 - ball.floor) * beta / (1 - beta), ball.floor)
+            ball = ball.changed(radius=math.inf)
+        else:
+            ball = cls((1 - ball.floor) * beta / (1 - beta), ball.floor)
+        if is_mutable(ball.floor):
+            return ball
+        return ball.changed(
+            _label=f"CVaR {100 * beta:g} %" + f", floor {ball.floor:g}" * bool(ball.floor)
+        )
 
     @classmethod
     def worst(cls, count: float, of: int) -> Self:
@@ -178,7 +184,7 @@ class DensityRatioBall(Ball):
         return (not is_mutable(self.floor) and self.floor == 1) or super().is_point()
 
     def _identity(self) -> Any:
-        state = {name: part for name, part in vars(self).items() if name not in _ORIGINS}
+        state = {name: part for name, part in vars(self.changed()).items() if name not in _ORIGINS}
         return identity(state)
 
     def _nonnegatives(self) -> list[Any]:

@@ -78,6 +78,9 @@ class Intersection(Ball):
     def __repr__(self) -> str:
         return f"{self.first!r} & {self.second!r}"
 
+    def __str__(self) -> str:
+        return f"{self.first} & {self.second}"
+
     def for_scenarios(self, labels: Sequence[Any]) -> Self:
         first, second = (ball.for_scenarios(labels) for ball in (self.first, self.second))
         return self.changed(first=first, second=second)

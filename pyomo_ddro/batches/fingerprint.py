@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
+from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.batches.origins import is_library, is_standard
 from pyomo_ddro.batches.reach import Doubt, Library, Source, reached_by
 from pyomo_ddro.batches.releases import Releases, edit_since_import, file_digest
@@ -196,6 +197,8 @@ def _object_parts(value: Any) -> list[Any]:
     if kind.__name__ in ("member_descriptor", "getset_descriptor", "_tuplegetter"):
         return [getattr(value, "__name__", value.__doc__)]
     reducer = cloudpickle.Pickler.dispatch_table.get(kind)
+    if isinstance(value, Ball) and "_label" in vars(value):  # how it prints is no part of a case
+        value = value.changed()
     recipe = reducer(value) if reducer else value.__reduce_ex__(4)
     if isinstance(recipe, str):  # it goes by name, as a function under lru_cache does
         home, wrapped = (

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.printing import label_text
 
 _MOST_MEMBERS = 100  # in the description of a case
 
@@ -37,7 +38,7 @@ def described(value: Any) -> Any:
     try:
         return _plain(value, "")
     except (InputError, RecursionError):
-        text = getattr(value, "__name__", None) or str(value)
+        text = getattr(value, "__name__", None) or label_text(value)
         return re.sub(r" at 0x[0-9a-fA-F]+", "", str(text))[:200]
 
 

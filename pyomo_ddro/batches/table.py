@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import csv
-import html
 import io
 import json
 import os
@@ -16,14 +15,13 @@ from pyomo_ddro.batches.plain import described
 from pyomo_ddro.batches.row import Row
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.extras import import_extra
+from pyomo_ddro.printing import html_table, text_table
 
 AnyRow = TypeVar("AnyRow", bound=Row)
 Columns = dict[str, list[Any]]
 
 _SHOWN_ROWS = 60
 _SHOWN_COLUMNS = 8  # of each group that the user names
-_CELL_WIDTH = 40
-_ERROR_WIDTH = 100
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
@@ -60,29 +58,10 @@ class Table(Sequence[AnyRow]):
             raise InputError(f"Cannot write '{path}': {error.strerror}. Give another.") from None
 
     def __repr__(self) -> str:
-        columns, notes = self._shown()
-        padded = []
-        for name, cells in columns.items():
-            texts = [_text(name), *(_text(cell, name == "error") for cell in cells)]
-            is_text = any(isinstance(cell, str | list | dict) for cell in cells)
-            pad, width = str.ljust if is_text else str.rjust, max(map(len, texts))
-            padded.append([pad(text, width) for text in texts])
-        lines = ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]
-        return "\n".join(lines + notes)
+        return text_table(*self._shown())
 
     def _repr_html_(self) -> str:
-        def line(tag: str, texts: Iterable[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(t)}</{tag}>" for t in texts) + "</tr>"
-
-        columns, notes = self._shown()
-        texts = [[_text(cell, name == "error") for cell in columns[name]] for name in columns]
-        body = "".join(line("td", cells) for cells in zip(*texts, strict=True))
-        below = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-        # The classes keep a notebook from typesetting what lies between two dollar signs.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<table>{line('th', map(_text, columns))}{body}</table>{below}</div>"
-        )
+        return html_table(*self._shown())
 
     def _with(self, rows: Iterable[AnyRow]) -> Self:
         table = copy.copy(self)
@@ -137,14 +116,6 @@ class Table(Sequence[AnyRow]):
             notes.insert(0, f"({len(rest):,} more rows, of which {failed:,} are not optimal.)")
         columns["seconds"] = [round(seconds, 2) for seconds in columns["seconds"]]
         return columns, notes
-
-
-def _text(cell: Any, is_error: bool = False) -> str:
-    """A cell as one line of printable text, cut to the column's width."""
-    text = "" if cell is None else f"{cell + 0:.6g}" if isinstance(cell, float) else str(cell)
-    width = _ERROR_WIDTH if is_error else _CELL_WIDTH
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[: width + 1])
-    return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def _csv_cell(cell: Any) -> Any:

@@ -13,6 +13,7 @@ from pyomo_ddro.arrays import Array
 from pyomo_ddro.balls.base import Ball, WorstCase
 from pyomo_ddro.balls.stats import mean_and_std, upper_quantile
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.printing import label_text
 from pyomo_ddro.tolerances import SAME, SOLVER_TOLERANCE
 
 _SHOWN = 10  # scenarios in a printed table
@@ -133,13 +134,13 @@ class Report:
         return dict(zip(self._labels, values.tolist(), strict=True))
 
     def _title(self) -> str:
-        return f"{self.name}: worst-case mean {self._quantity} over {self.ball!r}"
+        return f"{self.name}: worst-case mean {self._quantity} over {self.ball}"
 
     def _summary(self) -> list[tuple[str, str]]:
         numbers = {
             "value": self.value,
             "mean": self.mean,
-            "price of robustness": self.price_of_robustness,
+            "distance from mean": self.price_of_robustness,
             "std": self.std,
             "VaR at 90 %": self.var(0.9),
             "CVaR at 90 %": self.cvar(0.9),
@@ -152,7 +153,9 @@ class Report:
         for i in np.argsort(-self._costs, kind="stable")[:_SHOWN]:
             p, q = self._reference[i], self._distribution[i]
             weights = (f"{p:.4g}", f"{q:.4g}" if q > _NO_WEIGHT * (p or 1) else "0")
-            table.append((str(self._labels[i]), f"{self._sign * self._costs[i] + 0:.6g}", *weights))
+            table.append(
+                (label_text(self._labels[i]), f"{self._sign * self._costs[i] + 0:.6g}", *weights)
+            )
         if len(self._labels) > _SHOWN:
             table.append((f"({len(self._labels) - _SHOWN:,} more)", "", "", ""))
         return table

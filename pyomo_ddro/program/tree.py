@@ -243,6 +243,10 @@ class ScenarioTree:
     node_names: Sequence[Any] | None = None
     #: The variables' names, by other names that they have through References.
     aliases: Mapping[str, str] | None = None
+    #: The labels and named Expressions of the models behind it: one for all, or one a scenario.
+    catalogs: Sequence[Any] | None = None
+    #: The scenario whose data are the means of a table's columns.
+    of_mean_data: ScenarioSet | None = None
 
     @classmethod
     def of(cls, sets: Sequence[ScenarioSet], probabilities: Array | None = None) -> ScenarioTree:
@@ -275,6 +279,14 @@ class ScenarioTree:
         labels = [self.labels[scenario] for scenario in kept.tolist()]
         nodes = numbered(self.nodes[kept])
         return ScenarioTree(sets, labels, weights / weights.sum(), nodes, self.sense)
+
+    def mean_scenario(self) -> ScenarioSet | None:
+        """The scenario with the mean data. There is none if the scenarios differ in structure."""
+        first = self.sets[0]
+        if self.of_mean_data is None and len(self.sets) == 1:
+            program = first.mean(self.probabilities[first.scenarios])
+            return replace(first, program=program, scenarios=np.arange(1), varying={})
+        return self.of_mean_data
 
     def node_name(self, node: int) -> Any:
         if self.node_names is not None:

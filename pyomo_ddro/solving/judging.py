@@ -12,6 +12,7 @@ from pyomo_ddro.errors import InfeasibleError, SolveError, UnboundedError
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.reader import Reading
+from pyomo_ddro.program.start import starting_state
 from pyomo_ddro.program.variables import range_fault
 from pyomo_ddro.solving.answer import answer
 from pyomo_ddro.solving.options import context_of
@@ -48,7 +49,12 @@ def verify(model: Any, *, gap: float | None = None) -> Result:
     context = context_of(gap=gap)
     gap = context.options.gap
     problem, reading = read_problem(model, assume_sound=False, takes_sos=True)
-    verdict = _feasible(problem, _values(problem, reading))
+    held = verdict = _judged(problem, _values(problem, reading))
+    if not held.is_feasible:
+        # In "risk ≤ t", a miss is an error in t. Whether that matters depends on the objective.
+        verdict = _judged(problem, starting_state(problem.with_columns(start=held.point)).point)
+    if not verdict.is_feasible or not (held.is_feasible or has_own_solver(problem)):
+        raise SolveError(_violation(held))
     require_faithful(reading, verdict)
     if not has_own_solver(problem):
         return result_of(replace(verdict, status=Status.FEASIBLE))
@@ -59,9 +65,14 @@ def verify(model: Any, *, gap: float | None = None) -> Result:
             raise
         except SolveError as error:
             raise SolveError(f"The values are feasible, but may not be optimal. {error}") from None
+    at_zero = _AT_ZERO if best.accuracy.furthest is not None else 1
+    if abs(verdict.objective - held.objective) > at_zero * best.allowed or not (
+        held.is_feasible or verdict.objective != held.objective
+    ):
+        raise SolveError(_violation(held))
     # Two errors of OPTIMALITY each, the optimum's and the point's beside it, keep the promise.
     bound = best.objective if gap is None else best.bound
-    if best.accuracy.furthest is not None and bound is not None and bound < verdict.objective:
+    if at_zero > 1 and bound is not None and bound < verdict.objective:
         bound = min(bound + _AT_ZERO * best.accuracy.allowed, verdict.objective)
     candidate = replace(best.for_point(verdict.point), bound=bound)
     verdict = verifier.verify(problem, candidate, gap, _LEEWAY)
@@ -75,30 +86,34 @@ def _values(problem: Problem, reading: Reading) -> Array:
     point = problem.program.columns.start.copy()
     is_used = np.isin(np.arange(len(point)), problem.everything.variables)
     for column, variable in reading.variables.items():
+        if not is_used[column]:
+            continue
         if variable.value is None:
-            if is_used[column]:
-                raise SolveError(f"'{variable.name}' has no value. Solve the model first.")
-        elif (fault := range_fault(variable, variable.value, PROMISE)) is not None:
+            raise SolveError(f"'{variable.name}' has no value. Solve the model first.")
+        if (fault := range_fault(variable, variable.value, PROMISE)) is not None:
             raise InfeasibleError(f"The values are not feasible: '{variable.name}' is {fault}.")
-        else:
-            point[column] = variable.value
+        point[column] = variable.value
     return np.nan_to_num(point)
 
 
-def _feasible(problem: Problem, point: Array) -> Verdict:
-    """The verdict on a point, which must be feasible."""
+def _judged(problem: Problem, point: Array) -> Verdict:
+    """The verdict on a point's feasibility."""
     candidate = Candidate(Status.FEASIBLE, solver="verify", point=point)
     verdict = verifier.verify(problem, candidate, leeway=_LEEWAY)
     if verdict.sizes is None:
         raise SolveError("A cost or a constraint is undefined at the variables' values.")
-    if not verdict.is_feasible:
-        row = verdict.worst_row
-        raise SolveError(
-            f"The values are not feasible: {problem.names.row_name(row)} is off by "
-            f"{verdict.sizes.excess[row]:.3g}, with every Expectation exact. Tighten the solver's "
-            "tolerances, or call pyomo_ddro.solve."
-        )
     return verdict
+
+
+def _violation(verdict: Verdict) -> str:
+    """Say which constraint a point breaks most."""
+    assert verdict.sizes is not None
+    row = verdict.worst_row
+    return (
+        f"The values are not feasible: {verdict.problem.names.row_name(row)} is off by "
+        f"{verdict.sizes.excess[row]:.3g}, with every Expectation exact. Tighten the solver's "
+        "tolerances, or call pyomo_ddro.solve."
+    )
 
 
 def _distance(verdict: Verdict, best: Verdict) -> str:

@@ -15,6 +15,7 @@ from pyomo_ddro.component.scenarios import read_reference
 from pyomo_ddro.errors import DDROError, InputError
 from pyomo_ddro.program.reader import active_objective, read_model
 from pyomo_ddro.program.tree import ScenarioTree
+from pyomo_ddro.stochastic.catalog import Catalog, components_of, expressions_of
 from pyomo_ddro.stochastic.naming import Finder, aliases
 from pyomo_ddro.stochastic.scenario_sets import Gatherer, shape_of
 
@@ -29,7 +30,8 @@ def create_scenarios(
     labels = _checked(creator, names, kwargs)
     given = None if reference is None else read_reference(reference, labels).probabilities()
     tree, gatherer = _Tree(first_stage), Gatherer()
-    senses, weights = [], []
+    senses, weights, catalogs = [], [], []
+    alike: dict[Any, Catalog] = {}
     for number, label in enumerate(labels):
         try:
             model = creator(label, **(kwargs or {}))
@@ -45,15 +47,28 @@ def create_scenarios(
                 )
             shared = tree.add(model, label)
             variables = list(model.component_data_objects(pyo.Var))
-            gatherer.add(shape_of(read_model(model), variables, shared)[0], number)
+            shape = shape_of(read_model(model), variables, shared)[0]
+            gatherer.add(shape, number)
+            catalogs.append(_catalog(model, tuple(shape.column_names), alike))
         except DDROError as error:
             raise type(error)(f"Scenario {label!r}: {error}") from error
         weights.append(getattr(model, "_mpisppy_probability", None))
     probabilities = _probabilities(weights, labels) if given is None else given
     nodes, node_names = tree.nodes(labels)
+    catalogs = catalogs[:1] if all(each is catalogs[0] for each in catalogs) else catalogs
     return ScenarioTree(
-        gatherer.sets(), labels, probabilities, nodes, senses[0], node_names, tree.aliases
+        gatherer.sets(), labels, probabilities, nodes, senses[0], node_names, tree.aliases, catalogs
     )
+
+
+def _catalog(model: Any, names: tuple[Any, ...], alike: dict[Any, Catalog]) -> Catalog:
+    """A scenario's Catalog. Those with the same names share their labels, through `alike`."""
+    expressions = expressions_of(model)
+    key = names, tuple(name for each in expressions for name in each.rows)
+    if key not in alike:
+        components = components_of(model, pyo.Var) | components_of(model, pyo.Expression)
+        alike[key] = Catalog(components, ())
+    return Catalog(alike[key].components, expressions) if expressions else alike[key]
 
 
 def sense_of(model: Any) -> int:

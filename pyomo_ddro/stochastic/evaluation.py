@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.solving.answer import accepted, decide
 from pyomo_ddro.stochastic.extensive_form import solve_extensive
 from pyomo_ddro.stochastic.measures import NAME, ExtensiveProblem, fitted, require_ball
+from pyomo_ddro.stochastic.result import ProgramReport, recourse_values
 from pyomo_ddro.subproblems.messages import SubproblemRequest
 from pyomo_ddro.subproblems.subproblems import Subproblems
 from pyomo_ddro.tolerances import FEASIBILITY, PROMISE
@@ -33,30 +35,43 @@ _MOST_OUTSIDE = 1e-4  # IPOPT relaxes no bound by more, however large it is
 
 def evaluate(
     tree: ScenarioTree, decisions: Any, ball: Ball, nested: bool, context: Context
-) -> Report:
+) -> ProgramReport:
     """The report on the scenarios' whole costs under these decisions."""
     require_ball(ball)
     x = _checked(tree, decisions)
     if tree.stage_count > 2:
         form, problem = _fixed(tree, x, ball, nested)
         try:
-            report = solve_extensive(form, problem, ball, context)[0].report
+            result = solve_extensive(form, problem, ball, context)[0]
         except InfeasibleError as error:
             raise _without_recourse(tree, _infeasible(tree, x, context)) from error
-        report.is_saddle_point = False  # that would speak of the first stage too
-        return report
-    ball, costs = fitted(ball, tree.labels, tree.probabilities), _costs(tree, x, context)
+        result.report.is_saddle_point = False  # that would speak of the first stage too
+        return ProgramReport(result.report, tree, x, result._values)
+    ball = fitted(ball, tree.labels, tree.probabilities)
+    costs, known = _costs(tree, x, context)
     worst = ball.solve_inner(costs, tree.probabilities)
-    return Report(NAME, tree.labels, ball, tree.sense, costs, tree.probabilities, worst)
+    report = Report(NAME, tree.labels, ball, tree.sense, costs, tree.probabilities, worst)
+    return ProgramReport(report, tree, x, partial(recourse_values, tree, x, known=known))
 
 
-def _costs(tree: ScenarioTree, x: Array, context: Context) -> Array:
-    """Each scenario's least cost, in a tree of two stages."""
+def _costs(tree: ScenarioTree, x: Array, context: Context) -> tuple[Array, dict[int, Array]]:
+    """Each scenario's least cost in a two-stage tree, and by set the solutions that are no LP's.
+
+    LPs are many and quick, so their solutions are found again if they are asked for.
+    """
+    known = {
+        k: np.empty((len(each), len(each.own)))
+        for k, each in enumerate(tree.sets)
+        if not each.is_linear_program
+    }
     _fixed(tree.take(np.array([scenario_set.scenarios[0] for scenario_set in tree.sets])), x)
     costs, statuses = np.empty(len(tree)), np.empty(len(tree), np.intp)
     with Subproblems(tree, context, decide) as subproblems:
         for result in subproblems.solve(SubproblemRequest(x, np.arange(len(tree))), context):
             costs[result.scenarios], statuses[result.scenarios] = result.values, result.statuses
+            if result.set_number in known:
+                members = subproblems.directory.members[result.scenarios]
+                known[result.set_number][members] = result.solutions
     if len(infeasible := np.flatnonzero(statuses == Status.INFEASIBLE)):
         _fixed(tree.take(infeasible[:1]), x)  # which names a constraint that holds no recourse
         raise _without_recourse(tree, infeasible, len(infeasible))
@@ -72,9 +87,13 @@ def _costs(tree: ScenarioTree, x: Array, context: Context) -> Array:
         try:
             verdict = decide(form.subtrees(1, problem), context.inner())
             costs[scenario] = accepted(verdict, context).objective
+            number, member = tree.locate(scenario)
+            if number in known:
+                columns = form.extensive.columns[0][0, tree.sets[number].own]
+                known[number][member] = verdict.point[columns]
         except SolveError as error:
             raise type(error)(f"Scenario {name!r}: {error}") from None
-    return costs
+    return costs, known
 
 
 def _checked(scenarios: ScenarioTree, decisions: Any) -> Array:

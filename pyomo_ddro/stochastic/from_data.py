@@ -8,15 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from scipy import sparse
 
-from pyomo_ddro.arrays import Sparse, entry_rows
-from pyomo_ddro.component.scenarios import read_reference
+from pyomo_ddro.arrays import Array, Sparse, entry_rows
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.matrices import outputs_fed, rows_holding
 from pyomo_ddro.program.program import Family, selector, widen
 from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, Varying, parts
+from pyomo_ddro.stochastic.catalog import Catalog, components_of, expressions_of
 from pyomo_ddro.stochastic.creators import sense_of
 from pyomo_ddro.stochastic.forms import Form, forms_of, linear_form, lost_constants
 from pyomo_ddro.stochastic.naming import Finder, aliases
@@ -34,26 +35,54 @@ def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) 
     """A two-stage tree with a scenario for each row of `data`, from one reading of the model."""
     sense = sense_of(model)
     shared = Finder(model).variables(first_stage, "first_stage")
-    table = read_table(model, data)
-    for both in {id(x): x for x in shared}.keys() & set(map(id, table.params)):
-        name = next(x.name for x in shared if id(x) == both)
+    table = read_table(model, data, reference)
+    columns = set(map(id, table.params))
+    for name in (variable.name for variable in shared if id(variable) in columns):
         raise InputError(f"'{name}' is both in first_stage and a column. Keep it in one of them.")
-    probabilities = read_reference(reference, table.labels).probabilities()
     symbolic = SymbolicReading(model, table.params)
+    count = len(table.labels)
     with np.errstate(all="ignore"):  # what is undefined is named below
-        shape = _shape(symbolic, list(map(symbolic.rewritten, shared)), table)
+        values = np.column_stack([table.values, _means(table)])
+        both = _shape(symbolic, list(map(symbolic.rewritten, shared)), values)
+    shape, mean = (
+        both.take(slice(count), np.arange(count)),
+        both.take(slice(count, None), np.arange(1)),
+    )
     _require_numbers(shape, table)
     _require_one_first_stage(shape, symbolic, table)
-    nodes = np.zeros((len(shape), 1), dtype=np.intp)
-    return ScenarioTree([shape], table.labels, probabilities, nodes, sense, None, aliases(model))
+    catalog = Catalog(
+        components_of(model, pyo.Var) | components_of(model, pyo.Expression),
+        expressions_of(model, symbolic.rewritten),
+        {symbol.name: row[:count] for symbol, row in zip(symbolic.symbols, values, strict=True)},
+        table.level_names,
+    )
+    nodes = np.zeros((count, 1), dtype=np.intp)
+    return ScenarioTree(
+        [shape],
+        table.labels,
+        table.probabilities,
+        nodes,
+        sense,
+        None,
+        aliases(model),
+        [catalog],
+        mean,
+    )
 
 
-def _shape(symbolic: SymbolicReading, shared: list[Any], table: Table) -> ScenarioSet:
+def _means(table: Table) -> Array:
+    """The columns' means. Rounding must not take one outside its column's range."""
+    support = table.probabilities > 0
+    values = table.values if support.all() else table.values[:, support]
+    return np.clip(values @ table.probabilities[support], values.min(axis=1), values.max(axis=1))
+
+
+def _shape(symbolic: SymbolicReading, shared: list[Any], data: Array) -> ScenarioSet:
     reading, old = symbolic.reading, symbolic.reading.program
     width = len(old.columns)
     column_of = {id(variable): column for column, variable in reading.variables.items()}
     known: dict[int, Form] = {}
-    for symbol, values in zip(symbolic.symbols, table.values, strict=True):
+    for symbol, values in zip(symbolic.symbols, data, strict=True):
         if id(symbol) in column_of:
             known[column_of[id(symbol)]] = Form({0: values})
     _warn_of_unused([s.name for s in symbolic.symbols if id(s) not in column_of])
@@ -104,7 +133,7 @@ def _shape(symbolic: SymbolicReading, shared: list[Any], table: Table) -> Scenar
             limits = entries.setdefault(part, {})
             limits[row] = limits.get(row, parts(program)[part][row]) - lost
     varying = _stored(entries, parts(program))
-    return replace(shape, program=program, scenarios=np.arange(len(table.labels)), varying=varying)
+    return replace(shape, program=program, scenarios=np.arange(data.shape[1]), varying=varying)
 
 
 def _nonlinear_part(family: Family, known: dict[int, Form]) -> tuple[Family, list[Form]] | None:

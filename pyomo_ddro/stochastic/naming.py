@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -65,6 +65,10 @@ class Finder:
 
     def variables(self, given: Any, argument: str) -> list[Any]:
         """The members of Vars and slices, and the free variables of Blocks, each once."""
+        if isinstance(given, Mapping):
+            raise InputError(
+                f"{argument} is a mapping, whose values would be ignored. Give a list of the Vars."
+            )
         is_single = isinstance(given, str | IndexedComponent_slice) or hasattr(given, "ctype")
         variables = []
         for item in [given] if is_single or not isinstance(given, Iterable) else given:

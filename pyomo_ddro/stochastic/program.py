@@ -7,16 +7,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from pyomo_ddro.balls.base import Ball
-from pyomo_ddro.component.report import Report
+from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.solving.options import context_of
 from pyomo_ddro.solving.solve import solve
+from pyomo_ddro.stochastic.comparison import Comparison, compare
 from pyomo_ddro.stochastic.creators import create_scenarios
 from pyomo_ddro.stochastic.evaluation import evaluate
 from pyomo_ddro.stochastic.from_data import tabulate_scenarios
 from pyomo_ddro.stochastic.pyomo_model import extensive_model
-from pyomo_ddro.stochastic.result import ProgramResult
+from pyomo_ddro.stochastic.result import ProgramReport, ProgramResult
 from pyomo_ddro.stochastic.session import Session
 
 
@@ -50,11 +51,14 @@ class StochasticProgram:
         """Two stages, from one model and a table. The model is read once, and left as it was.
 
         Args:
-            model: A deterministic Pyomo model, with mutable Params for what is uncertain.
+            model: A deterministic Pyomo model, with mutable Params or fixed Vars for what is
+                uncertain.
             first_stage: The Vars that all scenarios share, or their names.
-            data: A DataFrame, or a mapping of mappings, with a row a scenario and the Params'
-                names, such as "yield[wheat]", as columns.
-            reference: The probabilities, as for an Expectation. Equal by default.
+            data: A DataFrame or mappings, with a row a scenario and names such as "yield[wheat]"
+                as columns. Or a long table, indexed by the scenario and then the Params' labels.
+                Or a mapping of each Param to its own table.
+            reference: The probabilities, as for an Expectation, or the name of their column. Equal
+                by default.
         """
         return cls._of(tabulate_scenarios(model, first_stage, data, reference))
 
@@ -90,7 +94,7 @@ class StochasticProgram:
 
     def evaluate(
         self, decisions: Mapping[str, float], ball: Ball, *, nested: bool = False, **options: Any
-    ) -> Report:
+    ) -> ProgramReport:
         """The whole costs with the first stage fixed, and each scenario's best recourse.
 
         The other arguments are as for `solve`.
@@ -101,6 +105,21 @@ class StochasticProgram:
         """
         with _context(options) as context:
             return evaluate(self._scenarios, decisions, ball, nested, context)
+
+    def compare(
+        self, ball: Ball, *, on: StochasticProgram | None = None, **options: Any
+    ) -> Comparison:
+        """The mean scenario's plan, the stochastic and the robust one, and perfect information.
+
+        Args:
+            ball: For the robust plan, and for the worst case of every plan.
+            on: A program of other scenarios to judge the plans on. By default, these.
+            **options: The keywords of `pyomo_ddro.solve`, for all the solves together.
+        """
+        if not (on is None or isinstance(on, StochasticProgram)):
+            raise InputError(f"on is a {type(on).__name__}. Give a program, as from_data makes.")
+        with _context(options) as context:
+            return compare(self._scenarios, ball, None if on is None else on._scenarios, context)
 
     def model(self, ball: Ball, *, nested: bool = False) -> Any:
         """The extensive form: a new Pyomo model, whose objective is the Expectation `risk`.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpress
 from pyomo_ddro.arrays import Sparse
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.component.expectation import Expectation
+from pyomo_ddro.program.program import Program
 from pyomo_ddro.program.tree import OWN, ScenarioTree
 from pyomo_ddro.reductions.extensive import Extensive
 from pyomo_ddro.stochastic.measures import NAME, ball_at, branchings, require_ball
@@ -35,11 +37,8 @@ def extensive_model(scenarios: ScenarioTree, ball: Ball, nested: bool) -> Any:
             model.node = pyo.Block(_set(dict.fromkeys(names)))
         node_blocks = [model, *(model.node[name] for name in names)]
         terms = _variables(extensive, model, node_blocks)
-        for family in extensive.program.families:
-            outputs = family.kernel.expressions(_expressions(family.inputs, terms))
-            for column, output in zip(family.columns.tolist(), outputs, strict=True):
-                terms[column] = output
-        _add_constraints(extensive, model, terms)
+        _add_constraints(extensive, model, _rows(extensive.program, terms))
+        _add_named_expressions(extensive, model, terms)
         costs = _expressions(scenarios.sense * extensive.costs, terms)
         model.cost = pyo.Expression(model.scenario.index_set())
         for label, cost in zip(labels, costs, strict=True):
@@ -117,24 +116,64 @@ def _path(name: str) -> Path:
     return parts if is_plain and str(identifier) == name else ((name, ()),)
 
 
-def _declare(block: Any, paths: Sequence[Path]) -> list[Any]:
-    """Make the Vars, and the Blocks on the way to them."""
+def _declare(block: Any, paths: Sequence[Path], kind: type = pyo.Var) -> list[Any]:
+    """Make the components of this kind, and any Blocks that are missing on the way to them."""
     groups: dict[tuple[str, bool, bool], dict[Any, list[int]]] = {}
     for k, ((name, index), *rest) in enumerate(paths):
         groups.setdefault((name, bool(index), bool(rest)), {}).setdefault(index, []).append(k)
-    variables: list[Any] = [None] * len(paths)
+    declared: list[Any] = [None] * len(paths)
     for (name, is_indexed, is_block), members in groups.items():
         keys = [index[0] if len(index) == 1 else index for index in members]
-        component = (pyo.Block if is_block else pyo.Var)(*[_set(keys)] * is_indexed)
-        while name in _RESERVED or hasattr(block, name):
-            name += "_"
-        block.add_component(name, component)
+        component = None if name in _RESERVED else block.component(name)
+        if is_block and isinstance(component, pyo.Block) and component.is_indexed() == is_indexed:
+            if is_indexed:
+                component.index_set().update([key for key in keys if key not in component])
+        else:
+            component = (pyo.Block if is_block else kind)(*[_set(keys)] * is_indexed)
+            while name in _RESERVED or hasattr(block, name):
+                name += "_"
+            block.add_component(name, component)
         for key, places in zip(keys, members.values(), strict=True):
             member = component[key] if is_indexed else component
-            found = _declare(member, [paths[k][1:] for k in places]) if is_block else [member]
-            for k, variable in zip(places, found, strict=True):
-                variables[k] = variable
-    return variables
+            below = [paths[k][1:] for k in places]
+            found = _declare(member, below, kind) if is_block else [member]
+            for k, each in zip(places, found, strict=True):
+                declared[k] = each
+    return declared
+
+
+def _add_named_expressions(extensive: Extensive, model: Any, terms: list[Any]) -> None:
+    """Give each scenario its named Expressions, but for those that hold an unused variable."""
+    tree, path = extensive.scenarios, cache(_path)
+    catalogs = tree.catalogs or ()
+    if not any(catalog.expressions for catalog in catalogs):
+        return
+    for scenario_set, table in zip(tree.sets, extensive.columns, strict=True):
+        for scenario, columns in zip(scenario_set.scenarios.tolist(), table.tolist(), strict=True):
+            catalog = catalogs[scenario if len(catalogs) > 1 else 0]
+            inputs = {n: terms[c] for n, c in zip(scenario_set.column_names, columns, strict=True)}
+            inputs |= {name: float(data[scenario]) for name, data in catalog.data.items()}
+            named: dict[str, Any] = {}
+            for each in catalog.expressions:
+                own = [
+                    inputs.get(each.columns.get(c, ""), 0.0)
+                    for c in range(len(each.program.columns))
+                ]
+                rows, is_known = _rows(each.program, own), each.hold_only(inputs)
+                named |= {name: rows[row] for name, row in each.rows.items() if is_known[row]}
+            block = model.scenario[tree.labels[scenario]]
+            members = _declare(block, list(map(path, named)), pyo.Expression)
+            for member, expression in zip(members, named.values(), strict=True):
+                member.expr = expression
+
+
+def _rows(program: Program, terms: list[Any]) -> list[Any]:
+    """A program's rows as expressions. Its kernels' columns are filled into `terms`."""
+    for family in program.families:
+        outputs = family.kernel.expressions(_expressions(family.inputs, terms))
+        for column, output in zip(family.columns.tolist(), outputs, strict=True):
+            terms[column] = output
+    return _expressions(program.rows, terms)
 
 
 def _expressions(matrix: Sparse, terms: list[Any]) -> list[Any]:
@@ -145,7 +184,9 @@ def _expressions(matrix: Sparse, terms: list[Any]) -> list[Any]:
         for k in range(ends[row], ends[row + 1]):
             term = terms[columns[k]]
             if not columns[k]:
-                constant = values[k]
+                constant += values[k]
+            elif isinstance(term, float):
+                constant += values[k] * term
             elif hasattr(term, "fixed"):
                 linear.append(MonomialTermExpression((values[k], term)))
             else:
@@ -155,10 +196,9 @@ def _expressions(matrix: Sparse, terms: list[Any]) -> list[Any]:
     return expressions
 
 
-def _add_constraints(extensive: Extensive, model: Any, terms: list[Any]) -> None:
+def _add_constraints(extensive: Extensive, model: Any, bodies: list[Any]) -> None:
     """Add each constraint to the first scenario that has it, or if first-stage to the model."""
     program, labels = extensive.program, extensive.scenarios.labels
-    bodies = _expressions(program.rows, terms)
     relations: dict[int | None, dict[str, Any]] = {}
     for row in range(1, len(bodies)):
         body, lower, upper = bodies[row], float(program.lower[row]), float(program.upper[row])

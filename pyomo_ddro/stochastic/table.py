@@ -1,8 +1,10 @@
-"""A table of scenarios, matched to a model's Params."""
+"""A table of scenarios, matched to a model's mutable Params and fixed Vars."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import logging
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,147 +13,167 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from pyomo_ddro.arrays import Array
+from pyomo_ddro.component.scenarios import read_reference
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.printing import label_text
 from pyomo_ddro.program.variables import FIXED_SLACK, range_fault
-from pyomo_ddro.stochastic.creators import checked_labels
+from pyomo_ddro.stochastic.layouts import Column, as_wide
+from pyomo_ddro.stochastic.members import Members
 from pyomo_ddro.stochastic.naming import Finder
+
+_logger = logging.getLogger("pyomo.ddro")
+
+_NAMED = 3  # members that a message lists
 
 
 class Table(NamedTuple):
-    """The scenarios' labels, the Params that vary, and their values."""
+    """The scenarios' labels, the Params or fixed Vars that vary, and their values."""
 
     labels: Sequence[Any]
     params: list[Any]
     #: A row for each Param, and a column for each scenario.
     values: Array
+    probabilities: Array
+    #: As in `Wide`.
+    level_names: Mapping[str | None, Any]
 
 
-def read_table(model: Any, data: Any) -> Table:
-    """Match a DataFrame or mappings to the model's Params, and check the values."""
-    labels, columns = _frame(data) if hasattr(data, "iloc") else _mappings(data)
+def read_table(model: Any, data: Any, reference: Any) -> Table:
+    """Match a table to the model, and check its values. `reference` may name one of its columns."""
+    find = Finder(model)
+    wide = as_wide(data, find)
+    labels, columns = wide.labels, wide.columns
+    if isinstance(reference, str):
+        named = [column for column in columns if column[:2] == (reference, ())]
+        if len(named) != 1:
+            raise InputError(
+                f"reference is {reference!r}, but the table has {len(named)} columns of that name. "
+                "Name the one column that holds the probabilities."
+            )
+        columns = [column for column in columns if column is not named[0]]
+        reference = _numbers(named[0], labels)
     if not columns:
         raise InputError("The table has no columns. Give one for each Param that varies.")
-    find = Finder(model)
-    params = [_param(find, name) for name, _ in columns]
+    matcher = _Matcher(find)
+    params = [matcher.member(column) for column in columns]
     first: dict[int, int] = {}
     for k, param in enumerate(params):
         if first.setdefault(id(param), k) != k:
-            raise InputError(f"The table has two columns for Param '{param.name}'. Keep one.")
-    values = np.array([_numbers(*column, labels) for column in columns])
+            kind = param.ctype.__name__
+            raise InputError(f"The table has two columns for {kind} '{param.name}'. Keep one.")
+    values = np.array([_numbers(column, labels) for column in columns])
     for param, numbers in zip(params, values, strict=True):
         _check_domain(param, numbers, labels)
-    return Table(labels, params, values)
+    probabilities = read_reference(reference, labels).probabilities()
+    matcher.warn_of_missing(first.keys())
+    return Table(labels, params, values, probabilities, wide.level_names)
 
 
-def _frame(data: Any) -> tuple[Sequence[Any], list[tuple[Any, Any]]]:
-    if not hasattr(data, "columns"):
-        data = data.to_frame()
-    labels: Sequence[Any] = range(len(data))
-    if (
-        not len(data)
-        or data.index.dtype.kind != "i"
-        or not np.array_equal(data.index, np.arange(len(data)))
-    ):
-        labels = checked_labels(data.index.tolist())
-    return labels, [(name, data.iloc[:, k].to_numpy()) for k, name in enumerate(data.columns)]
+class _Matcher:
+    """Finds the member that each column names."""
 
+    def __init__(self, find: Finder) -> None:
+        self._find = find
+        self._wholes: dict[str, tuple[Any, Members | None]] = {}
+        #: The components that came as a series, which is meant to cover them.
+        self._series: dict[int, Any] = {}
 
-def _mappings(data: Any) -> tuple[Sequence[Any], list[tuple[Any, Any]]]:
-    is_list = isinstance(data, list | tuple)
-    rows: list[Any] = [*data.values()] if isinstance(data, Mapping) else data if is_list else [None]
-    if not all(hasattr(row, "items") for row in rows):
-        raise InputError(
-            f"data is {data!r:.60}. Give a DataFrame, or a mapping from each scenario to its "
-            "Params' values, such as {'dry': {'yield[wheat]': 2.0}}."
+    def member(self, column: Column) -> Any:
+        """The mutable Param or the fixed Var of a column."""
+        name, index = str(getattr(column.name, "name", column.name)), column.key
+        found = None if index else self._find(name)
+        if not index and name.endswith("]"):
+            name, _, text = name[:-1].rpartition("[")
+            index = (text,)
+        whole, members = self._whole(name)
+        if isinstance(whole, pyo.Param) and not whole.mutable:
+            raise InputError(
+                f"The table has the column {column}, but Param '{whole.name}' is not mutable, so "
+                "its value is built into the model. Declare it with mutable=True."
+            )
+        if found is None and members is not None and (key := members.key(index)) is not None:
+            found = whole[members.keys[key]]
+            self._series |= {id(whole): whole} if column.key else {}
+        if isinstance(found, pyo.Var) and len(found) == 1:  # as a steady flowsheet's inputs are
+            (found,) = found.values()
+        if isinstance(found, VarData) and not found.fixed:
+            raise InputError(
+                f"The table has the column {column}, but Var '{found.name}' is not fixed, so it "
+                "is a decision. Fix it to make it data, or drop the column."
+            )
+        if isinstance(found, ParamData | VarData):
+            return found
+        raise self._unknown(column, whole, members)
+
+    def warn_of_missing(self, given: Any) -> None:
+        """Warn of the members that a series leaves out, given the ids of those in the table."""
+        for whole in self._series.values():
+            stored = {key for key, member in whole.sparse_items() if id(member) in given}
+            keys = whole.keys() if isinstance(whole, pyo.Var) else whole.index_set()
+            missing = [key for key in keys if key not in stored]
+            missing = [key for key in missing if isinstance(whole, pyo.Param) or whole[key].fixed]
+            if missing:
+                _logger.warning(
+                    "The table lacks %d of the members of '%s': %s. They keep their placeholder "
+                    "values from the model in every scenario.",
+                    len(missing),
+                    whole.name,
+                    _examples(whole, missing),
+                )
+
+    def _whole(self, name: str) -> tuple[Any, Members | None]:
+        if name not in self._wholes:
+            whole, members = self._find(name), None
+            if isinstance(whole, pyo.Param | pyo.Var) and whole.is_indexed():
+                is_listed = isinstance(whole, pyo.Param) and whole.index_set().isfinite()
+                members = Members(whole.index_set() if is_listed else whole, f"'{whole.name}'")
+            self._wholes[name] = whole, members
+        return self._wholes[name]
+
+    def _unknown(self, column: Column, whole: Any, members: Members | None) -> InputError:
+        if members is not None:
+            return InputError(
+                f"The table has the column {column}, which is no member of {whole.ctype.__name__} "
+                f"'{whole.name}'. Name one member in each column, such as "
+                f"{_examples(whole, list(members.keys.values()))}, or give a long table whose "
+                "index has the scenario and then those labels."
+            )
+        known = [f"'{p.name}'" for p in self._find.model.component_objects(pyo.Param) if p.mutable]
+        choices = (
+            f"Its mutable Params are {', '.join(known[:10])}" if known else "It has no mutable one"
         )
-    labels = checked_labels(list(range(len(rows)) if is_list else data))
-    rows = [dict(_cells(row)) for row in rows]
-    names = {name: None for row in rows for name in row}
-    return labels, [(name, [row.get(name) for row in rows]) for name in names]
-
-
-def _cells(row: Any) -> Iterator[tuple[Any, Any]]:
-    """A row's columns and values. A mapping for an indexed Param gives one for each member."""
-    for name, cell in row.items():
-        if isinstance(cell, Mapping):
-            yield from (((name, index), value) for index, value in cell.items())
-        else:
-            yield name, cell
-
-
-def _param(find: Finder, column: Any) -> Any:
-    """The Param or fixed Var that a column names: by text, or by a name and an index."""
-    name, *index = column if isinstance(column, tuple) and column else (column,)
-    name = str(getattr(name, "name", name)).strip()
-    index = [part for part in index if part != ""]
-    shown = _shown(column)
-    whole = find(name.rpartition("[")[0] if name.endswith("]") else name)
-    if isinstance(whole, pyo.Param) and not whole.mutable:
-        raise InputError(
-            f"The table has the column {shown}, but Param '{whole.name}' is not mutable, so its "
-            "value is built into the model. Declare it with mutable=True."
+        return InputError(
+            f"The table has the column {column}, which is no Param of the model. {choices}. Rename "
+            "the column, drop it, or move it to the index if it holds labels."
         )
-    try:
-        found = whole[tuple(index)] if index else find(name)
-    except (KeyError, TypeError, ValueError):
-        found = None
-    if found is None and isinstance(whole, pyo.Param | pyo.Var):  # Pyomo's parser trips on a space
-        wanted = name[len(whole.name) :].replace(", ", ",")
-        found = next((whole[k] for k in whole.index_set() if wanted == _brackets(k)), None)
-    if isinstance(found, pyo.Var) and len(found) == 1:  # as a steady-state flowsheet's inputs are
-        (found,) = found.values()
-    if isinstance(found, VarData) and not found.fixed:
-        raise InputError(
-            f"The table has the column {shown}, but Var '{found.name}' is not fixed, so it is a "
-            "decision. Fix it to make it data, or drop the column."
-        )
-    if isinstance(found, ParamData | VarData):
-        return found
-    if isinstance(whole, pyo.Param | pyo.Var) and whole.is_indexed():
-        members = [
-            f"'{whole.name}{_brackets(k)}'"
-            for k, _ in zip(whole.index_set(), range(3), strict=False)
-        ]
-        raise InputError(
-            f"The table has the column {shown}, which is no member of {whole.ctype.__name__} "
-            f"'{whole.name}'. Name "
-            f"one member in each column{', such as ' * bool(members)}{', '.join(members)}."
-        )
-    known = [
-        f"'{param.name}'" for param in find.model.component_objects(pyo.Param) if param.mutable
-    ]
-    choices = (
-        f"Its mutable Params are {', '.join(known[:10])}" if known else "It has no mutable one"
-    )
-    raise InputError(
-        f"The table has the column {shown}, which is no Param of the model. {choices}. Rename the "
-        "column or drop it; probabilities go in reference=."
-    )
 
 
-def _brackets(index: Any) -> str:
-    return f"[{','.join(map(str, index if isinstance(index, tuple) else (index,)))}]"
+def _examples(whole: Any, keys: Sequence[Any]) -> str:
+    texts = [str(Column(whole.name, (key,), None)).replace(", ", ",") for key in keys[:_NAMED]]
+    return ", ".join(texts + ["..."] * (len(keys) > _NAMED))
 
 
-def _shown(column: Any) -> str:
-    if isinstance(column, tuple) and len(column) > 1:
-        return f"'{column[0]}{_brackets(column[1:] if len(column) > 2 else column[1])}'"
-    return f"'{column}'"
-
-
-def _numbers(name: Any, cells: Any, labels: Sequence[Any]) -> Array:
+def _numbers(column: Column, labels: Sequence[Any]) -> Array:
+    cells = column.cells
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiub":
         numbers = cells.astype(float)
     else:
         numbers = np.array([_number(cell) for cell in cells])
     for k in np.flatnonzero(np.isnan(numbers)).tolist():
-        text = str(cells[k]).strip()
+        text, mend = str(cells[k]).strip(), "Give a number there, or drop that scenario."
         fault = "is empty" if text in ("", "None", "nan", "<NA>") else f"has '{text:.40}'"
+        if re.fullmatch(r"[-+]?[\d. ]*\d,[\d,.]+", text):
+            mend = (
+                "That is text: read the file with decimal=',' or thousands=',', as it was written."
+            )
         raise InputError(
-            f"The table's column {_shown(name)} {fault} in scenario {labels[k]!r}. Give a number "
-            "there, or drop that row."
+            f"The table's column {column} {fault} in scenario {_named(labels[k])}. {mend}"
         )
     return numbers
+
+
+def _named(label: Any) -> str:
+    return repr(label if isinstance(label, str | int | float | tuple) else label_text(label))
 
 
 def _number(cell: Any) -> float:
@@ -162,7 +184,7 @@ def _number(cell: Any) -> float:
 
 
 def _check_domain(param: Any, numbers: Array, labels: Sequence[Any]) -> None:
-    """Refuse values outside the Param's domain.
+    """Refuse values outside a Param's domain or a Var's range.
 
     Only the extremes and the value with the largest fractional part are tested.
     """
@@ -171,12 +193,12 @@ def _check_domain(param: Any, numbers: Array, labels: Sequence[Any]) -> None:
         if isinstance(param, VarData):
             if (fault := range_fault(param, float(numbers[k]), FIXED_SLACK)) is not None:
                 raise InputError(
-                    f"In scenario {labels[k]!r}, the table fixes '{param.name}' at {fault}. "
+                    f"In scenario {_named(labels[k])}, the table fixes '{param.name}' at {fault}. "
                     "Correct the cell, or widen the variable's range."
                 )
         elif float(numbers[k]) not in (domain := param.parent_component().domain):
             raise InputError(
                 f"The table has {numbers[k]:g} for Param '{param.name}' in scenario "
-                f"{labels[k]!r}, which is outside its domain {domain}. Correct the cell, or widen "
-                "the domain."
+                f"{_named(labels[k])}, which is outside its domain {domain}. Correct the cell, or "
+                "widen the domain."
             )

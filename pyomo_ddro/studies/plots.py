@@ -9,6 +9,8 @@ import numpy as np
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.extras import import_extra
+from pyomo_ddro.printing import label_text
+from pyomo_ddro.stochastic.comparison import Comparison
 from pyomo_ddro.stochastic.result import ProgramResult
 from pyomo_ddro.studies.sweep import Sweep
 from pyomo_ddro.studies.validation import CrossValidation
@@ -42,7 +44,17 @@ def plot_front(rows: Sweep, ax: Any = None, *, label: str = "non-dominated") -> 
     for row, point in zip(front, points, strict=True):
         if previous is None or (abs(point - previous) > _LABEL_SPACING * spans).any():
             name = f"r = {_radius(row):.3g}" if "radius" in row.case else str(row.case["ball"])
-            ax.annotate(_literal(name), point, (6, 6), textcoords="offset points", size="small")
+            side = -1 if point[0] > points[:, 0].mean() else 1  # a label points inwards
+            align = "left" if side > 0 else "right"
+            ax.annotate(
+                _literal(name),
+                point,
+                (6 * side, 6 * side),
+                textcoords="offset points",
+                size="small",
+                ha=align,
+                va="bottom" if side > 0 else "top",
+            )
             previous = point
     ax.margins(0.2, 0.1)
     ax.set(xlabel="standard deviation", ylabel="mean")
@@ -55,6 +67,10 @@ def plot_radius(rows: Sweep | CrossValidation, ax: Any = None) -> Any:
     _require(rows, (Sweep, CrossValidation), "what sweep() or cross_validate() returns")
     solved = sorted(_solved(rows), key=_radius)
     radii = np.array([_radius(row) for row in solved])
+    # Balls that the user named otherwise, and an infinite radius, stand evenly under their names.
+    names = [_name(row) for row in solved]
+    is_named = not np.isfinite(radii).all() or any(_is_labelled(row) for row in solved)
+    radii = np.arange(len(solved)) if is_named else radii
     ax = _axes(ax)
     if isinstance(rows, Sweep):
         value, cvar, mean, std = np.array([(r.value, r.cvar, r.mean, r.std) for r in solved]).T
@@ -65,22 +81,30 @@ def plot_radius(rows: Sweep | CrossValidation, ax: Any = None) -> Any:
     else:
         scores = np.array([(row.values["score"], row.values["stderr"] or 0) for row in solved])
         _plot_band(ax, radii, scores[:, 0], scores[:, 1], "mean of the folds ± standard error")
-        best = _radius(rows.best), rows.best.values["score"]
-        ax.plot(*best, "k*", markersize=12, label=f"best: {best[0]:.3g}")
+        best = next(k for k, row in enumerate(solved) if row is rows.best)
+        label = _literal(f"best: {names[best]}")
+        ax.plot(radii[best], scores[best, 0], "k*", markersize=12, label=label)
         ax.set_ylabel("score out of sample")
     positive = radii[radii > 0]
-    if len(positive) > 2 and np.median(positive) < _BY_FACTORS * positive.max():
+    if is_named:
+        _name_ticks(ax, radii, names)
+    elif len(positive) > 2 and np.median(positive) < _BY_FACTORS * positive.max():
         if radii[0] > 0:
             ax.set_xscale("log")
         else:
             ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive[0])), linscale=0.5)
-    ax.set_xlabel("radius")
+    ax.set_xlabel("ball" if is_named else "radius")
     ax.legend()
     return ax
 
 
-def plot_distribution(report: Report | ProgramResult, ax: Any = None) -> Any:
-    """The reference and the worst-case probability of each scenario, worst scenario first."""
+def plot_distribution(report: Report | ProgramResult | Comparison, ax: Any = None) -> Any:
+    """The reference and the worst-case probability of each scenario, worst scenario first.
+
+    For what `compare` returns, it is the distribution function of each plan's costs.
+    """
+    if isinstance(report, Comparison):
+        return _plot_plans(report, _axes(ax))
     report = report.report if isinstance(report, ProgramResult) else report
     _require(report, (Report,), "a Report, such as model.risk.report()")
     is_reward = report.cvar(1) < report.cvar(0)
@@ -94,13 +118,38 @@ def plot_distribution(report: Report | ProgramResult, ax: Any = None) -> Any:
         else:
             ax.step(places, heights, where="mid", label=name)
     if len(labels) <= _MOST_BARS:
-        texts = [_literal(str(label)[:_LABEL_WIDTH]) for label in labels]
-        is_crowded = len(texts) * (max(map(len, texts)) + 1) > _LINE_OF_LABELS
-        slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-        ax.set_xticks(places, texts, **slant)
+        _name_ticks(ax, places, list(map(label_text, labels)))
     ax.set(xlabel="scenarios, worst first", ylabel="probability", ylim=(0, None))
     ax.legend()
     return ax
+
+
+def _plot_plans(comparison: Comparison, ax: Any) -> Any:
+    for (plan, report), style in zip(
+        comparison.reports.items(), ("-", "--", "-.", ":"), strict=False
+    ):
+        costs, weights = (np.array([*each.values()]) for each in (report.costs, report.reference))
+        ax.ecdf(costs, weights, linestyle=style, label=plan)
+        ax.set_xlabel(report._quantity)
+    ax.set(ylabel="probability of at most that", ylim=(0, 1.02))
+    ax.legend(loc="lower right")
+    return ax
+
+
+def _name_ticks(ax: Any, places: Any, names: list[str]) -> None:
+    texts = [_literal(name[:_LABEL_WIDTH]) for name in names]
+    is_crowded = len(texts) * (max(map(len, texts)) + 1) > _LINE_OF_LABELS
+    slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(places, texts, **slant)
+
+
+def _is_labelled(row: Any) -> bool:
+    """Whether the row's ball was made by another number than its radius."""
+    return "radius" not in row.case and str(row.case["ball"]) != repr(row.case["ball"])
+
+
+def _name(row: Any) -> str:
+    return str(row.case["ball"]) if _is_labelled(row) else f"{_radius(row):.3g}"
 
 
 def _require(given: Any, kinds: tuple[type, ...], wanted: str) -> None:
