@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from pyomo_ddro.batches.store import read_store
     from pyomo_ddro.batches.table import Table
     from pyomo_ddro.component.affine import AffineCosts
+    from pyomo_ddro.component.chance import ChanceConstraint
     from pyomo_ddro.component.data import DataCosts
     from pyomo_ddro.component.expectation import Expectation
     from pyomo_ddro.component.report import Report
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "AffineCosts": "component.affine",
     "Ball": "balls.base",
+    "ChanceConstraint": "component.chance",
     "CrossValidation": "studies.validation",
     "DataCosts": "component.data",
     "DensityRatioBall": "balls.density_ratio",
@@ -82,6 +84,7 @@ _MODULES = {
 __all__ = [
     "AffineCosts",
     "Ball",
+    "ChanceConstraint",
     "CrossValidation",
     "DDROError",
     "DataCosts",

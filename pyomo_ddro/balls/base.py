@@ -25,7 +25,7 @@ from pyomo_ddro.balls.reference import Reference
 from pyomo_ddro.balls.shortcuts import Restriction, Smoothing
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.labels import Labels, aligned, labels_of, unsliced, values_of
-from pyomo_ddro.tolerances import FEASIBILITY
+from pyomo_ddro.tolerances import FEASIBILITY, SAME
 
 # The lower bound of a variable in a denominator. It exceeds the 1e-8 by which IPOPT relaxes bounds.
 POSITIVE = 2e-8
@@ -60,6 +60,8 @@ class Ball(ABC):
     extends_support: ClassVar[bool] = False
     #: Whether the smallest ball of its kind gives the mean, which `check_ball` then demands.
     starts_at_mean: ClassVar[bool] = True
+    #: Whether the worst case depends only on the costs' distribution under the reference.
+    is_law_invariant: ClassVar[bool] = False
     radius: Any = None
 
     def __init__(self, radius: Any) -> None:
@@ -112,6 +114,30 @@ class Ball(ABC):
         return bool(
             self.violation(distribution, reference) <= FEASIBILITY * max(1, self.radius or 0)
         )
+
+    def event_limit(self, level: float) -> float | None:
+        """The most reference probability that an event may have, if its worst is at most `level`.
+
+        It is negative if even an event of probability 0 can exceed that. Return None if an event's
+        worst probability depends on more than its reference probability.
+        """
+        if self.is_point():
+            return level
+        if not self.is_law_invariant:
+            return None
+
+        def is_within(share: float) -> bool:
+            return (
+                self.solve_inner(np.array([1.0, 0.0]), np.array([share, 1 - share])).value <= level
+            )
+
+        low, high = 0.0, level
+        if not is_within(low):
+            return -1.0
+        while high - low > SAME:
+            middle = (low + high) / 2
+            low, high = (middle, high) if is_within(middle) else (low, middle)
+        return low
 
     def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
         """What the radius means for these costs, in words."""

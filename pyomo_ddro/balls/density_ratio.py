@@ -43,6 +43,7 @@ class DensityRatioBall(Ball):
     3.5
     """
 
+    is_law_invariant = True
     forms = ("smooth", "linear", "conic")
     floor: Any
     _level: Any = None  # the mutable beta that `cvar` was given

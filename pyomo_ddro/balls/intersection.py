@@ -78,6 +78,11 @@ class Intersection(Ball):
     def __repr__(self) -> str:
         return f"{self.first!r} & {self.second!r}"
 
+    def event_limit(self, level: float) -> float | None:
+        """An event is within the level if either ball keeps it there."""
+        first, second = self.first.event_limit(level), self.second.event_limit(level)
+        return None if first is None or second is None else max(first, second)
+
     def __str__(self) -> str:
         return f"{self.first} & {self.second}"
 

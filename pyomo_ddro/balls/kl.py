@@ -30,6 +30,8 @@ class KLBall(Ball):
     3.0
     """
 
+    is_law_invariant = True
+
     @classmethod
     def from_confidence(cls, level: float, samples: int, outcomes: int | None = None) -> Self:
         """The ball for an estimated reference, with the arguments of `L2Ball.from_confidence`.

@@ -29,6 +29,7 @@ class L2Ball(Ball):
     2.5
     """
 
+    is_law_invariant = True
     forms = ("smooth", "conic")
 
     @classmethod

@@ -26,6 +26,7 @@ class TotalVariationBall(Ball):
     3.0
     """
 
+    is_law_invariant = True
     forms = ("smooth", "linear", "conic")
     extends_support = True
 

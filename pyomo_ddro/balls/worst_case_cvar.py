@@ -111,6 +111,9 @@ class WorstCaseCVaR(Ball):
     def describe(self, costs: Array, reference: Array, is_reward: bool) -> str:
         return f"the worst CVaR at {100 * self.beta:.6g} % over {self.ball!r}"
 
+    def event_limit(self, level: float) -> float | None:
+        return self.ball.event_limit(level * (1 - self.beta)) if self.beta < 1 else None
+
     def __repr__(self) -> str:
         return f"WorstCaseCVaR({self.ball!r}, {shown(self.beta)})"
 

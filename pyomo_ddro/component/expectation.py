@@ -133,7 +133,7 @@ class Expectation(pyo.Expression):
         doc: str | None = None,
     ) -> None:
         if not (is_rule(ball) or (index is not None and is_row(ball))):
-            _checked(ball)
+            checked_ball(ball)
         if sense not in (pyo.minimize, pyo.maximize):
             raise InputError(f"sense is {sense!r}. Give pyo.minimize or pyo.maximize.")
         super().__init__(*([] if index is None else [index]), name=name, doc=doc)
@@ -180,7 +180,7 @@ class Expectation(pyo.Expression):
             labels, operands, table = read_costs(self._source, scenarios, block, member)
             given = own_reference(self._reference, labels, block, member)
             reference = read_reference(given, labels)
-            ball = _checked(own(self.ball, block, member)).fitted(labels, reference)
+            ball = checked_ball(own(self.ball, block, member)).fitted(labels, reference)
         except InputError as error:
             raise InputError(f"At index {index!r}: {error}") if member else error from None
         if block is not None:
@@ -233,7 +233,7 @@ def kinds_on(block: Any) -> list[type]:
     return sorted(block.collect_ctypes(descend_into=False), key=lambda kind: kind.__name__)
 
 
-def _checked(ball: Any) -> Ball:
+def checked_ball(ball: Any) -> Ball:
     if not isinstance(ball, Ball):
         raise InputError(f"ball is {ball!r}. Give a ball, such as DensityRatioBall.cvar(0.9).")
     return ball

@@ -29,27 +29,36 @@ def read_costs(
 
     `index` is empty for a single Expectation, and holds the member's index in a family.
     """
+    if isinstance(source, AffineCosts | DataCosts) and not index:
+        labels = None if scenarios is None else list(scenarios)
+        table = source if labels is None else source.for_scenarios(labels)
+        _check_labels(found := _counted(labels, table.labels))
+        return found, [_cost(operand, k) for k, operand in enumerate(table.operands())], table
+    mend = f"worst_case is not a cost for each scenario. {_FORMS}"
+    found, operands = by_scenario(source, scenarios, block, index, mend)
+    return found, [_cost(*pair) for pair in zip(operands, found, strict=True)], None
+
+
+def by_scenario(
+    source: Any, scenarios: Iterable[Any] | None, block: Any, index: tuple[Any, ...], mend: str
+) -> tuple[Sequence[Any], list[Any]]:
+    """The labels, and what a rule, a mapping or a sequence has for each. Else it raises `mend`."""
     labels: Sequence[Any] | None = None if scenarios is None else list(scenarios)
     if labels is None and (is_rule(source) or index):
         raise InputError("A rule, or a family with index=, needs scenarios= to list the scenarios.")
-    table = None
-    if isinstance(source, AffineCosts | DataCosts) and not index:
-        table = source if labels is None else source.for_scenarios(labels)
-        labels, operands = _counted(labels, table.labels), table.operands()
-    elif is_rule(source):
+    if is_rule(source):
         assert labels is not None
-        operands = [call(source, block, (*index, label)) for label in labels]
+        entries = [call(source, block, (*index, label)) for label in labels]
     elif is_labelled(source):
         labels = list(source.keys()) if labels is None else labels
-        operands = [_member(source, flat((*index, s)) if index else s) for s in labels]
+        entries = [_member(source, flat((*index, s)) if index else s) for s in labels]
     elif isinstance(source, Iterable) and not (index or _is_scalar(source)):
-        operands = list(source)
-        labels = _counted(labels, range(len(operands)))
+        entries = list(source)
+        labels = _counted(labels, range(len(entries)))
     else:
-        raise InputError(f"worst_case is not a cost for each scenario. {_FORMS}")
+        raise InputError(mend)
     _check_labels(labels)
-    names = labels if table is None else range(len(operands))
-    return labels, [_cost(*pair) for pair in zip(operands, names, strict=True)], table
+    return labels, entries
 
 
 def read_reference(given: Any, labels: Sequence[Any]) -> Reference:

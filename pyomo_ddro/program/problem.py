@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_ddro.arrays import Array, Indices, Mask, Sparse
+from pyomo_ddro.program.chance import Chance
 from pyomo_ddro.program.derivatives import Derivatives
 from pyomo_ddro.program.offsets import offsets
 from pyomo_ddro.program.program import Program, complete, scale, stack, used_columns, widen
@@ -80,6 +81,7 @@ class Problem:
     #: For the first columns, the scenario that each belongs to or -1, where that is known.
     owners: Indices | None = None
     recourse: Recourse | None = None
+    chances: Sequence[Chance] = ()
 
     @cached_property
     def everything(self) -> Program:

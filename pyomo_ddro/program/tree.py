@@ -247,6 +247,10 @@ class ScenarioTree:
     catalogs: Sequence[Any] | None = None
     #: The scenario whose data are the means of a table's columns.
     of_mean_data: ScenarioSet | None = None
+    #: Chance constraints and risk limits, which only `stochastic/` reads.
+    requirements: Sequence[Any] = ()
+    #: The constraints on the first stage alone that hold uncertain data, each with its error.
+    undecided: Mapping[str, str] | None = None
 
     @classmethod
     def of(cls, sets: Sequence[ScenarioSet], probabilities: Array | None = None) -> ScenarioTree:
@@ -278,13 +282,30 @@ class ScenarioTree:
         weights = self.probabilities[kept] if self.probabilities[kept].any() else np.ones(len(kept))
         labels = [self.labels[scenario] for scenario in kept.tolist()]
         nodes = numbered(self.nodes[kept])
-        return ScenarioTree(sets, labels, weights / weights.sum(), nodes, self.sense)
+        catalogs = self.catalogs and (
+            [self.catalogs[0].take(kept)]
+            if len(self.catalogs) == 1
+            else [self.catalogs[k] for k in kept]
+        )
+        return replace(
+            self,
+            sets=sets,
+            labels=labels,
+            probabilities=weights / weights.sum(),
+            nodes=nodes,
+            node_names=None,
+            catalogs=catalogs,
+            of_mean_data=None,
+        )
 
     def mean_scenario(self) -> ScenarioSet | None:
         """The scenario with the mean data. There is none if the scenarios differ in structure."""
         first = self.sets[0]
         if self.of_mean_data is None and len(self.sets) == 1:
             program = first.mean(self.probabilities[first.scenarios])
+            shared = self.first_stage_columns()  # one scenario's bound on those binds all
+            program.columns.lower[first.first_stage] = shared.lower
+            program.columns.upper[first.first_stage] = shared.upper
             return replace(first, program=program, scenarios=np.arange(1), varying={})
         return self.of_mean_data
 

@@ -49,9 +49,14 @@ class Extensive:
         self.costs, rows, lower, upper = self._rows()
         self.program = Program(rows, lower, upper, columns, tuple(families)).without_huge_limits()
 
+    @property
+    def first_stage(self) -> Indices:
+        """The first stage's columns."""
+        return self.columns[0][0, self.scenarios.sets[0].first_stage]
+
     def decisions(self, point: Array) -> Array:
         """Return the first-stage values in a point of the extensive form."""
-        return point[self.columns[0][0, self.scenarios.sets[0].first_stage]]
+        return point[self.first_stage]
 
     def stages(self) -> Indices:
         """By column: the stage that decides it, or OWN if it is no variable."""
@@ -161,7 +166,7 @@ class Extensive:
         costs, blocks, limits, origins = [], [], [], []
         for number, scenario_set in enumerate(self.scenarios.sets):
             columns = self.columns[number]
-            costs.append(self._copied(scenario_set, columns, np.arange(1))[0])
+            costs.append(self.copied(scenario_set, columns, np.arange(1))[0])
             differs = (columns != columns[0]).any(axis=0)
             differs[scenario_set.own] |= ~scenario_set.is_computed[scenario_set.own]
             is_many = (scenario_set.varying_rows | rows_holding(scenario_set.program, differs))[1:]
@@ -169,7 +174,7 @@ class Extensive:
             for rows, members in ((~is_many, slice(1)), (is_many, slice(None))):
                 some = scenario_set.take(members, scenario_set.scenarios[members])
                 local = np.flatnonzero(rows) + 1
-                block, *both = self._copied(some, columns[members], local)
+                block, *both = self.copied(some, columns[members], local)
                 is_root = is_first[local] & (members.stop == 1)
                 owners = np.where(is_root, -1, some.scenarios[:, None])
                 origins.append(np.broadcast_arrays(number, owners, local))
@@ -195,7 +200,7 @@ class Extensive:
         lower, upper = np.r_[-np.inf, lower[kept]], np.r_[np.inf, upper[kept]]
         return stack(costs, self._width)[order], rows, lower, upper
 
-    def _copied(
+    def copied(
         self, scenario_set: ScenarioSet, columns: Indices, rows: Indices
     ) -> tuple[Sparse, Array, Array]:
         """These rows for each member, and their limits."""

@@ -16,6 +16,7 @@ from pyomo_ddro.program.start import starting_state
 from pyomo_ddro.reductions.epigraphs import Epigraphs
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.deadline import LATE, TimeLimit
+from pyomo_ddro.solving.chances import unreachable, with_chances
 from pyomo_ddro.solving.conflict import explained
 from pyomo_ddro.solving.diagnosis import with_diagnosis
 from pyomo_ddro.solving.plan import has_own_solver
@@ -42,6 +43,8 @@ def answer(problem: Problem, context: Context, warm: Array | None = None) -> Ver
         verdict = _decided(problem, starting_state(problem), context, warm)
     except TimeLimit:
         raise SolveError(LATE) from None
+    if verdict.status is Status.INFEASIBLE and problem.chances:
+        raise unreachable(problem, context, decide, lambda found: explained(found, context, 0.0))
     return accepted(verdict, context, time.monotonic() - started)
 
 
@@ -91,6 +94,8 @@ def _is_answer(verdict: Verdict, context: Context) -> bool:
 
 def _decided(problem: Problem, start: State, context: Context, warm: Array | None) -> Verdict:
     """Solve with the piecewise-linear terms as epigraphs, or failing that, as they stand."""
+    if problem.chances:
+        return with_chances(problem, context, decide)
     if (epigraphs := Epigraphs()).accepts(problem):
         lifted = epigraphs.apply(problem)
         lifted_start = lifted.at(epigraphs.point(start.point))

@@ -41,7 +41,7 @@ def verify(model: Any, *, gap: float | None = None) -> Result:
 
     Args:
         model: A Pyomo model that some solver has solved, transformed or not.
-        gap: Accept an objective within this share of the optimum, in place of 1e-6.
+        gap: Accept an objective within this share of itself from the optimum, in place of 1e-6.
 
     Raises:
         SolveError: Says which constraint is broken, or how far from optimal the values are.
@@ -85,6 +85,7 @@ def _values(problem: Problem, reading: Reading) -> Array:
     """The point that the variables hold. Raises if one has no value, or is out of its range."""
     point = problem.program.columns.start.copy()
     is_used = np.isin(np.arange(len(point)), problem.everything.variables)
+    is_used[[column for chance in problem.chances for column in chance.rows.indices]] = True
     for column, variable in reading.variables.items():
         if not is_used[column]:
             continue
@@ -108,6 +109,11 @@ def _judged(problem: Problem, point: Array) -> Verdict:
 def _violation(verdict: Verdict) -> str:
     """Say which constraint a point breaks most."""
     assert verdict.sizes is not None
+    if (chance := verdict.missed) is not None:
+        return (
+            f"The values are not feasible: ChanceConstraint '{chance.name}' holds with probability "
+            f"{chance.reached(verdict.point):.6g}, and not {chance.probability:g}."
+        )
     row = verdict.worst_row
     return (
         f"The values are not feasible: {verdict.problem.names.row_name(row)} is off by "
@@ -120,7 +126,7 @@ def _distance(verdict: Verdict, best: Verdict) -> str:
     """Say how a feasible point's objective differs from the optimum."""
     held, optimum = (verdict.problem.sense * each.objective + 0 for each in (verdict, best))
     error = abs(held - optimum)
-    share = f", or {error / abs(optimum):.1e} of it" if abs(optimum) > error else ""
+    share = f", or {error / abs(held):.1e} of theirs" if abs(held) > error else ""
     if verdict.objective < best.objective:
         return (
             f"The values could not be confirmed: their objective is {held:.9g}, but a solve from "

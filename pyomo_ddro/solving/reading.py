@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from pyomo_ddro.component.chance import chance_node
 from pyomo_ddro.component.evaluate import node_behind
 from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.component.node import UndualizedExpectation
@@ -70,19 +71,26 @@ def read_problem(
         reader = Reader(translator)
         if objective is not None:
             reader.objective(objective.expr, objective.sense, objective)
-        constraints = (root for root in roots(model) if root.ctype is pyo.Constraint)
-        reader.constraints(_on_time(constraints, deadline))
+        constraints = [root for root in roots(model) if root.ctype is pyo.Constraint]
+        chance_nodes = list(
+            {id(n): n for n in map(chance_node, constraints) if n is not None}.values()
+        )
+        reader.constraints(_on_time((c for c in constraints if chance_node(c) is None), deadline))
         for node in nodes:
             reader.extra(_on_time(node.operands, deadline), node.definition.owner)
         _read_entangled_duals(model, reader, translator)
         sos = list(model.component_data_objects(pyo.SOSConstraint, active=True))
         for constraint in sos:
             reader.extra(constraint.get_variables(), constraint)
+        for chance in chance_nodes:
+            reader.extra(_on_time(chance.operands, deadline), chance.definition.owner)
         reading = reader.finish(boxes)
 
     program, risks = risks_of(nodes, list(translator.column_of_node.values()), reading)
-    sets = list(zip(sos, reading.extras[len(nodes) :], strict=True))
-    problem = Problem(program, risks, ModelNames(reading), reading.sense, sets)
+    extras = iter(reading.extras[len(nodes) :])
+    sets = [(constraint, next(extras)) for constraint in sos]
+    chances = [chance.as_numbers(next(extras)) for chance in chance_nodes]
+    problem = Problem(program, risks, ModelNames(reading), reading.sense, sets, chances=chances)
     return (_with_members_in_a_row(problem) if sets else problem), reading
 
 

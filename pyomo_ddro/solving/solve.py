@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from pyomo_ddro.component.chance import report_of
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.stopping import GRACE
@@ -28,8 +29,8 @@ class Result:
 
     #: Recomputed with every Expectation exact.
     objective: float
-    #: Each Expectation's Report, by name.
-    reports: dict[str, Report]
+    #: The report of each Expectation and of each ChanceConstraint, by name.
+    reports: dict[str, Any]
     #: The solver that found it.
     solver: str
     #: No solution is better than this. Known for linear models; otherwise with `certify=True`,
@@ -111,11 +112,12 @@ def solve(
         if context.options.solver is not None and context.options.solver.name == "gdpopt":
             from pyomo_ddro.solving.disjunctions import solved_by_big_m
 
-            return solved_by_big_m(model, lambda copy: _solve(copy, assume_sound, context))
-        return _solve(model, assume_sound, context)
+            return solved_by_big_m(model, lambda copy: solve_in(copy, assume_sound, context))
+        return solve_in(model, assume_sound, context)
 
 
-def _solve(model: Any, assume_sound: bool, context: Context) -> Result:
+def solve_in(model: Any, assume_sound: bool, context: Context) -> Result:
+    """Read, solve, check and load a model, in a context that is running."""
     started, takes_sos = time.monotonic(), context.options.solver is not None
     problem, reading = read_problem(model, assume_sound, takes_sos, context.deadline)
     reserve = max(_CLOSING_SHARE * (time.monotonic() - started) - GRACE, 0)
@@ -146,7 +148,8 @@ def result_of(verdict: Verdict) -> Result:
     bound = verdict.global_bound if verdict.certified is None else verdict.certified
     return Result(
         objective=sense * state.objective + 0,
-        reports={report.name: report for report in reports},
+        reports={r.name: r for r in reports}
+        | {c.name: report_of(c, state.point) for c in problem.chances},
         solver=verdict.candidate.solver,
         bound=None if bound is None else sense * float(min(bound, state.objective)) + 0,
         status="optimal" if verdict.is_optimal else "feasible",

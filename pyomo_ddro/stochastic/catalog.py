@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,16 @@ class Catalog:
     data: Mapping[str, Array] = field(default_factory=dict)
     #: What the table calls its scenarios, under None, and the model's Sets.
     level_names: Mapping[str | None, Any] = field(default_factory=dict)
+
+    def take(self, scenarios: Indices) -> Catalog:
+        """The Catalog of some of the scenarios."""
+        return replace(self, data={name: values[scenarios] for name, values in self.data.items()})
+
+    def mean(self, probabilities: Array) -> Catalog:
+        """The Catalog of the scenario that has the mean of the data."""
+        kept = probabilities > 0
+        means = {name: probabilities[kept] @ v[kept, None] for name, v in self.data.items()}
+        return replace(self, data=means)
 
 
 def components_of(model: Any, kind: type) -> dict[str, Component]:

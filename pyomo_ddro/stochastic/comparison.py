@@ -20,6 +20,8 @@ from pyomo_ddro.program.tree import OWN, ScenarioTree
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.stochastic.evaluation import evaluate
 from pyomo_ddro.stochastic.measures import NAME, fitted
+from pyomo_ddro.stochastic.requirements import limits_of, margin, reached
+from pyomo_ddro.stochastic.result import ProgramReport, ProgramResult
 from pyomo_ddro.stochastic.session import Session
 
 _MEAN = L2Ball(0)
@@ -50,6 +52,8 @@ class Comparison:
     _outcomes: dict[str, Report | _Failure]
     _sense: int
     _is_in_sample: bool
+    #: By requirement and plan, the probability or the mean that is reached under the reference.
+    _reached: dict[str, list[float]]
 
     @property
     def reports(self) -> dict[str, Report]:
@@ -75,6 +79,7 @@ class Comparison:
         ]
         columns: dict[str, list[Any]] = {"plan": list(self._outcomes)}
         columns |= dict(zip(_COLUMNS, map(list, zip(*rows, strict=True)), strict=True))
+        columns |= {f"{name} reached": values for name, values in self._reached.items()}
         notes = [getattr(each, "reason", "") for each in self._outcomes.values()]
         return columns | ({"note": notes} if any(notes) else {})
 
@@ -87,7 +92,7 @@ class Comparison:
 
 
 def compare(
-    tree: ScenarioTree, ball: Ball, on: ScenarioTree | None, context: Context
+    tree: ScenarioTree, ball: Ball, on: ScenarioTree | None, nested: bool, context: Context
 ) -> Comparison:
     """Make the plans on `tree`, and judge them there or `on` other scenarios."""
     if on is not None and (
@@ -96,9 +101,12 @@ def compare(
         raise InputError(
             "The program given as on= has another first stage or sense. Use the same model."
         )
-    judged, session = tree if on is None else on, Session(tree, nested=False)
+    # The plans are judged by what they were made to meet.
+    judged = tree if on is None else replace(on, requirements=tree.requirements)
     fitted(ball, judged.labels, judged.probabilities)  # refuses a misfit before any solve
-    stochastic, robust = (session.solve(each, context) for each in (_MEAN, ball))
+    stochastic = Session(tree, False).solve(_MEAN, _fresh(context))
+    robust = Session(tree, nested).solve(ball, _fresh(context))
+    solved = {_STOCHASTIC: stochastic, _ROBUST: robust}
     average = _attempt(partial(_mean_scenarios_plan, tree, context))
     plans = {_AVERAGE: average, _STOCHASTIC: stochastic.decisions, _ROBUST: robust.decisions}
 
@@ -106,10 +114,15 @@ def compare(
         decisions = plans.get(plan, {})
         if isinstance(decisions, _Failure):
             return decisions
+        if plan == _FORESIGHT and tree.requirements:  # which tie the scenarios together
+            session = Session(_with_foresight(scenarios), False)
+            return _attempt(lambda: _report(session.solve(_MEAN, _fresh(context))))
+        if plan in solved and scenarios is tree:
+            return _report(solved[plan])
         scenarios = _with_foresight(scenarios) if plan == _FORESIGHT else scenarios
         # With more than two stages, a plan's later decisions follow its own view of risk.
-        view = ball if plan == _ROBUST else _MEAN
-        return _attempt(partial(evaluate, scenarios, decisions, view, False, _fresh(context)))
+        view = (ball, nested) if plan == _ROBUST else (_MEAN, False)
+        return _attempt(partial(evaluate, scenarios, decisions, *view, _fresh(context)))
 
     outcomes = {plan: outcome(plan, judged) for plan in (*plans, _FORESIGHT)}
     ends = [outcomes[p] if on is None else outcome(p, tree) for p in (_AVERAGE, _FORESIGHT)]
@@ -118,15 +131,33 @@ def compare(
         - tree.sense * stochastic.objective
         for each in ends
     )
+    is_kept = (
+        all(margin(each, ends[0]) >= 0 for each in tree.requirements)
+        if isinstance(ends[0], Report)
+        else True
+    )
     return Comparison(
         ball,
-        float(np.maximum(vss, 0)),
+        float(np.maximum(vss, 0)) if is_kept else math.inf,
         float(np.maximum(-evpi, 0)),
         {plan: each for plan, each in plans.items() if not isinstance(each, _Failure)},
         {plan: _under(ball, each, judged) for plan, each in outcomes.items()},
         tree.sense,
         on is None,
+        {
+            each.name: [
+                reached(each, o) if isinstance(o, Report) else math.nan for o in outcomes.values()
+            ]
+            for each in tree.requirements
+        },
     )
+
+
+def _report(result: ProgramResult) -> Report:
+    """A solve's report, with those of its requirements, as `evaluate` gives it."""
+    report = ProgramReport(result.report, result._scenarios, np.zeros(0), result._values)
+    report.reports = result.reports
+    return report
 
 
 def _attempt(work: Callable[[], Any]) -> Any:
@@ -148,8 +179,16 @@ def _mean_scenarios_plan(tree: ScenarioTree, context: Context) -> dict[str, floa
     """The best first stage for the one scenario that has the mean of the data."""
     if (mean := tree.mean_scenario()) is None:
         return _Failure("these scenarios have no mean scenario", math.nan)
+    catalogs = tree.catalogs and [tree.catalogs[0].mean(tree.probabilities)]
+    if limits_of(tree) and len(tree.catalogs or ()) > 1:
+        return _Failure("the limited quantity has no mean scenario", math.nan)
     alone = replace(
-        tree.take(np.arange(1)), sets=[mean], labels=[_AVERAGE], probabilities=np.ones(1)
+        tree.take(np.arange(1)),
+        sets=[mean],
+        labels=[_AVERAGE],
+        probabilities=np.ones(1),
+        catalogs=catalogs,
+        requirements=[replace(each, ball=None) for each in tree.requirements],
     )
     try:
         return Session(alone, nested=False).solve(_MEAN, _fresh(context)).decisions

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyomo_ddro.arrays import Array, Indices, unit_vector
+from pyomo_ddro.arrays import Array, Indices, Mask, unit_vector
 from pyomo_ddro.balls.base import Ball
 from pyomo_ddro.balls.l2 import L2Ball
+from pyomo_ddro.component.chance_report import ChanceReport
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.errors import InfeasibleError, InputError, SolveError, UnboundedError
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem
-from pyomo_ddro.program.tree import ScenarioTree
+from pyomo_ddro.program.tree import OWN, ScenarioTree
 from pyomo_ddro.reductions.extensive import Extensive
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.solving.answer import accepted, decide
 from pyomo_ddro.stochastic.extensive_form import solve_extensive
 from pyomo_ddro.stochastic.measures import NAME, ExtensiveProblem, fitted, require_ball
+from pyomo_ddro.stochastic.required import best_within_limits
+from pyomo_ddro.stochastic.requirements import chances_of, excused, limits_of
 from pyomo_ddro.stochastic.result import ProgramReport, recourse_values
 from pyomo_ddro.subproblems.messages import SubproblemRequest
 from pyomo_ddro.subproblems.subproblems import Subproblems
@@ -39,6 +43,48 @@ def evaluate(
     """The report on the scenarios' whole costs under these decisions."""
     require_ball(ball)
     x = _checked(tree, decisions)
+    if not tree.requirements:
+        return _evaluated(tree, x, ball, nested, context)
+    chances = chances_of(tree)
+    failing = [np.ones(len(tree), dtype=bool) for _ in chances]
+    for k in range(len(chances)):  # each scenario meets these constraints if it can
+        failing[k] = ~failing[k]
+        failing[k] = _are_infeasible(excused(tree, failing), x, context)
+    within = excused(tree, failing)
+    report = _evaluated(within, x, ball, nested, context)
+    if limits := limits_of(tree):
+        result = best_within_limits(within, x, ball, nested, context)
+        result.report.is_saddle_point = False
+        report = ProgramReport(result.report, tree, x, result._values)
+        report.reports = {limit.name: result.reports[limit.name] for limit in limits}
+    for chance, fails in zip(chances, failing, strict=True):
+        own = fitted(chance.ball or ball, tree.labels, tree.probabilities)
+        report.reports[chance.name] = ChanceReport(
+            chance.name, tree.labels, own, tree.probabilities, chance.probability, fails
+        )
+    return report
+
+
+def _are_infeasible(tree: ScenarioTree, x: Array, context: Context) -> Mask:
+    """Which scenarios have no feasible recourse, each taken alone."""
+    sets = [replace(each, stages=np.where(each.stages == 0, 0, OWN)) for each in tree.sets]
+    alone, statuses = ScenarioTree.of(sets), np.full(len(tree), Status.FAILED)
+    with Subproblems(alone, context, decide) as subproblems:
+        # A batch may end at its first infeasible member, so the rest are asked for again.
+        while len(left := np.flatnonzero(statuses == Status.FAILED)):
+            for result in subproblems.solve(SubproblemRequest(x, left), context):
+                statuses[result.scenarios] = result.statuses
+            if (statuses[left] == Status.FAILED).all():
+                raise SolveError(
+                    f"Could not tell whether scenario {tree.labels[left[0]]!r} can meet its "
+                    "chance constraints. Give its variables initial values or bounds."
+                )
+    return np.asarray(statuses == Status.INFEASIBLE)
+
+
+def _evaluated(
+    tree: ScenarioTree, x: Array, ball: Ball, nested: bool, context: Context
+) -> ProgramReport:
     if tree.stage_count > 2:
         form, problem = _fixed(tree, x, ball, nested)
         try:

@@ -49,7 +49,7 @@ def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) 
         both.take(slice(count, None), np.arange(1)),
     )
     _require_numbers(shape, table)
-    _require_one_first_stage(shape, symbolic, table)
+    undecided = _undecided(shape, symbolic, table)
     catalog = Catalog(
         components_of(model, pyo.Var) | components_of(model, pyo.Expression),
         expressions_of(model, symbolic.rewritten),
@@ -67,6 +67,8 @@ def tabulate_scenarios(model: Any, first_stage: Any, data: Any, reference: Any) 
         aliases(model),
         [catalog],
         mean,
+        (),
+        undecided,
     )
 
 
@@ -209,32 +211,36 @@ def _require_numbers(shape: ScenarioSet, table: Table) -> None:
                 )
 
 
-def _require_one_first_stage(shape: ScenarioSet, symbolic: SymbolicReading, table: Table) -> None:
-    """Refuse first-stage constraints and bounds that differ between scenarios.
+def _undecided(shape: ScenarioSet, symbolic: SymbolicReading, table: Table) -> dict[str, str]:
+    """By name, the error for each first-stage constraint that differs between scenarios.
 
+    Such a constraint may yet become a chance constraint. A bound cannot, so it is refused here.
     First-stage costs may differ, since they are paid once the scenario is known.
     """
     program, is_first = shape.program, shape.stages == 0
     is_own = np.array([name is not None for name in shape.column_names]) & ~is_first
     rows = shape.varying_rows & rows_holding(program, is_first) & ~rows_holding(program, is_own)
-    faults = [
-        (f"constraint '{shape.row_names[row + 1]}'", symbolic.constraints[row].expr)
-        for row in np.flatnonzero(rows[1:])[:1]
-    ]
-    for part in shape.varying.keys() & {"lower", "upper"}:
-        for column in filter(is_first.__getitem__, shape.varying[part].where):
-            bound = getattr(symbolic.bounded[str(shape.column_names[column])], part)
-            faults.append((_owner(shape, part, column), bound))
-    for owner, expression in faults:
+    columns = zip(table.params, table.values, strict=True)
+    uncertain = {id(param): param for param, values in columns if (values != values[0]).any()}
+
+    def fault(owner: str, expression: Any) -> str:
         leaves = [*identify_mutable_parameters(expression), *identify_variables(expression)]
-        held = set(map(id, leaves))
-        names = [
-            f"'{param.name}'"
-            for param, values in zip(table.params, table.values, strict=True)
-            if id(param) in held and (values != values[0]).any()
-        ]
-        raise InputError(
+        names = [f"'{leaf.name}'" for leaf in leaves if id(leaf) in uncertain]
+        return (
             f"{', '.join(names[:5])} differs between scenarios, but stands in {owner}, which "
             "belongs to the first stage and must be known when that is decided. Drop that column, "
             "or let a later variable, such as a shortfall, take up the difference."
         )
+
+    for part in shape.varying.keys() & {"lower", "upper"}:
+        for column in filter(is_first.__getitem__, shape.varying[part].where):
+            bound = getattr(symbolic.bounded[str(shape.column_names[column])], part)
+            raise InputError(fault(_owner(shape, part, column), bound))
+    undecided = {}
+    for row in np.flatnonzero(rows[1:]).tolist():
+        name, constraint = shape.row_names[row + 1], symbolic.constraints[row]
+        undecided[name] = (
+            f"{fault(f'constraint {name!r}', constraint.expr)} Or let it fail with a small "
+            f"probability: program.with_chance([{constraint.parent_component().name!r}], 0.95)."
+        )
+    return undecided

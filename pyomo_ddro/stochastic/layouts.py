@@ -70,7 +70,16 @@ def _frame(frame: Any, find: Finder) -> Wide:
         labels = checked_labels(frame.index.tolist())
     wide = Wide(labels, columns, {None: frame.index.name})
     for name in {column.name: None for column in columns if column.key}:
-        _name_levels(wide, find(name), frame.columns.names[1:])
+        names = frame.columns.names[1:]
+        if (order := _order(find(name), names)) is not None and len(order) == len(names):
+            names = [names[place] for place in order]
+            wide.columns = [
+                c._replace(key=tuple(c.key[k] for k in order))
+                if c.name == name and len(c.key) == len(order)
+                else c
+                for c in wide.columns
+            ]
+        _name_levels(wide, find(name), names)
     return wide
 
 
@@ -118,7 +127,9 @@ def _pivoted(index: Any, columns: list[Column], find: Finder) -> Wide:
         levels: tuple[int, ...] = ()
         if _is_whole(component := find(column.name), column):
             choices = list(combinations(every, min(component.dim() or len(every), len(every))))
-            if len(choices) > 1:  # it has fewer indices than the table, so its labels must tell
+            if (order := _order(component, index.names[1:])) is not None:
+                choices = [tuple(1 + place for place in order)]
+            elif len(choices) > 1:  # it has fewer indices than the table, so its labels must tell
                 members = Members(component.index_set(), f"'{component.name}'")
                 choices = [c for c in choices if all(map(members.key, grouped(c)[1]))]
             if len(choices) != 1:
@@ -164,6 +175,16 @@ def _spread(
         )
     for key, own in zip(keys, table, strict=True):
         yield Column(column.name, (*column.key, *as_tuple(key)), own)
+
+
+def _order(component: Any, names: Sequence[Any]) -> list[int] | None:
+    """The levels that are named after the Sets of a component, in the Sets' order, if all are."""
+    if not (isinstance(component, pyo.Param | pyo.Var) and component.is_indexed()):
+        return None
+    given = [str(name).lower().removesuffix("s") for name in names]
+    sets = [s.local_name.lower().removesuffix("s") for s in component.index_set().subsets()]
+    is_named = len(set(sets)) == component.dim() and all(given.count(name) == 1 for name in sets)
+    return list(map(given.index, sets)) if is_named else None
 
 
 def _name_levels(wide: Wide, component: Any, names: Sequence[Any]) -> None:

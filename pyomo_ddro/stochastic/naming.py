@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -16,6 +17,7 @@ from pyomo.core.base.var import VarData
 from pyomo_ddro.errors import InputError
 
 _KINDS = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Block)
+_COLON = re.compile(r"(?<=[\[,]) *: *(?=[\],])")  # a slice, which Pyomo writes with a star
 _LISTED = 10  # names that an error offers
 
 
@@ -36,7 +38,7 @@ class Finder:
             is_foreign = hasattr(item, "ctype") and item.model() is not self.model.model()
             return self(item.name) if is_foreign else item
         try:
-            found = self.model.find_component(item)
+            found = self.model.find_component(_COLON.sub("*", item))
         except (ValueError, KeyError, IndexError, TypeError, OSError):  # Pyomo cannot parse it
             found = None
         if found is None:

@@ -16,7 +16,8 @@ from pyomo_ddro.stochastic.comparison import Comparison, compare
 from pyomo_ddro.stochastic.creators import create_scenarios
 from pyomo_ddro.stochastic.evaluation import evaluate
 from pyomo_ddro.stochastic.from_data import tabulate_scenarios
-from pyomo_ddro.stochastic.pyomo_model import extensive_model
+from pyomo_ddro.stochastic.pyomo_model import ExtensiveModel
+from pyomo_ddro.stochastic.requirements import with_chance, with_limit
 from pyomo_ddro.stochastic.result import ProgramReport, ProgramResult
 from pyomo_ddro.stochastic.session import Session
 
@@ -79,6 +80,39 @@ class StochasticProgram:
         """The names of the first stage's variables."""
         return self._scenarios.decision_names
 
+    def with_chance(
+        self,
+        constraints: Any,
+        probability: float,
+        *,
+        ball: Ball | None = None,
+        approximation: str | None = None,
+    ) -> Self:
+        """A new program, in which these constraints need only hold together with this probability.
+
+        Args:
+            constraints: Constraints of the scenario's model, or their names. Its other constraints
+                and its costs stand in every scenario.
+            probability: The least that it may be, over the distributions in the ball.
+            ball: By default, the ball that `solve` is given.
+            approximation: As for a ChanceConstraint.
+        """
+        return self._of(with_chance(self._scenarios, constraints, probability, ball, approximation))
+
+    def with_limit(
+        self,
+        name: Any,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        ball: Ball | None = None,
+    ) -> Self:
+        """A new program that bounds the worst-case mean of a Var or a named Expression.
+
+        Each member of an indexed one is bounded. By default the ball is that of `solve`.
+        """
+        return self._of(with_limit(self._scenarios, name, lower, upper, ball))
+
     def solve(self, ball: Ball, *, nested: bool = False, **options: Any) -> ProgramResult:
         """Optimise the worst-case mean of the whole cost or reward, and check the answer.
 
@@ -107,19 +141,27 @@ class StochasticProgram:
             return evaluate(self._scenarios, decisions, ball, nested, context)
 
     def compare(
-        self, ball: Ball, *, on: StochasticProgram | None = None, **options: Any
+        self,
+        ball: Ball,
+        *,
+        on: StochasticProgram | None = None,
+        nested: bool = False,
+        **options: Any,
     ) -> Comparison:
         """The mean scenario's plan, the stochastic and the robust one, and perfect information.
 
         Args:
             ball: For the robust plan, and for the worst case of every plan.
             on: A program of other scenarios to judge the plans on. By default, these.
+            nested: As for `solve`, for the robust plan. The table's worst case is on whole paths.
             **options: The keywords of `pyomo_ddro.solve`, for all the solves together.
         """
         if not (on is None or isinstance(on, StochasticProgram)):
             raise InputError(f"on is a {type(on).__name__}. Give a program, as from_data makes.")
         with _context(options) as context:
-            return compare(self._scenarios, ball, None if on is None else on._scenarios, context)
+            return compare(
+                self._scenarios, ball, None if on is None else on._scenarios, nested, context
+            )
 
     def model(self, ball: Ball, *, nested: bool = False) -> Any:
         """The extensive form: a new Pyomo model, whose objective is the Expectation `risk`.
@@ -127,7 +169,7 @@ class StochasticProgram:
         The first stage's variables are on the model, and the others on `scenario[name]` or
         `node[name]`, under their own names. `cost[name]` is a scenario's whole cost.
         """
-        return extensive_model(self._scenarios, ball, nested)
+        return ExtensiveModel(self._scenarios, ball, nested).model
 
     def __repr__(self) -> str:
         scenarios = self._scenarios

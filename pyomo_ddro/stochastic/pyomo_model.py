@@ -2,47 +2,124 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpression
 
 from pyomo_ddro.arrays import Sparse
 from pyomo_ddro.balls.base import Ball
+from pyomo_ddro.component.chance import ChanceConstraint
 from pyomo_ddro.component.expectation import Expectation
-from pyomo_ddro.program.program import Program
+from pyomo_ddro.errors import InputError
+from pyomo_ddro.program.program import Program, without_huge
 from pyomo_ddro.program.tree import OWN, ScenarioTree
 from pyomo_ddro.reductions.extensive import Extensive
 from pyomo_ddro.stochastic.measures import NAME, ball_at, branchings, require_ball
+from pyomo_ddro.stochastic.members import as_tuple
+from pyomo_ddro.stochastic.requirements import (
+    ChanceRequirement,
+    Limit,
+    chances_of,
+    excused,
+    limits_of,
+)
 from pyomo_ddro.walking import walking
 
 # The components that the model adds. A variable of such a name gets an underscore after it.
-_RESERVED = {"scenario", "node", "constraints", "cost", "objective", NAME}
+_RESERVED = {"scenario", "node", "constraints", "cost", "objective", "limits", NAME}
 #: A variable's way down from its block: components' names, each with an index or ().
 Path = tuple[tuple[str, tuple[Any, ...]], ...]
 
 
-def extensive_model(scenarios: ScenarioTree, ball: Ball, nested: bool) -> Any:
+class ExtensiveModel:
     """The extensive form under `ball`. If `nested`, each branching node has an Expectation."""
-    require_ball(ball)
-    extensive, model = Extensive(scenarios), pyo.ConcreteModel("extensive form")
+
+    def __init__(self, tree: ScenarioTree, ball: Ball, nested: bool) -> None:
+        require_ball(ball)
+        everyone = [np.ones(len(tree), dtype=bool)] * len(chances_of(tree))
+        self.tree, self.extensive = tree, Extensive(excused(tree, everyone))
+        self.model = model = pyo.ConcreteModel("extensive form")
+        #: By a requirement's name, its ChanceConstraint or its Expectation.
+        self.required: dict[str, Any] = {}
+        extensive, labels, path = self.extensive, list(tree.labels), _paths(tree)
+        with walking():
+            model.scenario = pyo.Block(_set(labels))
+            names = [tree.node_name(node) for node in range(1, tree.nodes.max() + 1)]
+            if names:
+                model.node = pyo.Block(_set(dict.fromkeys(names)))
+            node_blocks = [model, *(model.node[name] for name in names)]
+            #: By column, its variable or its expression.
+            self.terms = _variables(extensive, model, node_blocks, path)
+            _add_constraints(extensive, model, _rows(extensive.program, self.terms))
+            named = _add_named_expressions(extensive, model, self.terms, path)
+            costs = _expressions(tree.sense * extensive.costs, self.terms)
+            model.cost = pyo.Expression(model.scenario.index_set())
+            for label, cost in zip(labels, costs, strict=True):
+                model.cost[label] = cost
+            for chance in chances_of(tree):
+                self._add_chance(chance, ball)
+            for limit in limits_of(tree):
+                self._add_limit(limit, ball, named)
+        _add_objective(model, tree, ball, nested, node_blocks)
+
+    def _add_chance(self, chance: ChanceRequirement, ball: Ball) -> None:
+        held: list[list[Any]] = [[] for _ in range(len(self.tree))]
+        for scenario_set, columns in zip(self.tree.sets, self.extensive.columns, strict=True):
+            rows = chance.rows_in(scenario_set)
+            matrix, lower, upper = self.extensive.copied(scenario_set, columns, rows)
+            owners = np.repeat(scenario_set.scenarios, len(rows)).tolist()
+            limits = (side.tolist() for side in without_huge(lower, upper))
+            for owner, body, low, high in zip(
+                owners, _expressions(matrix, self.terms), *limits, strict=True
+            ):
+                held[owner] += [low <= body] if low > -np.inf else []
+                held[owner] += [body <= high] if high < np.inf else []
+        options = {"probability": chance.probability, "approximation": chance.approximation}
+        self._require(chance, "chance", ChanceConstraint, held, ball, **options)
+
+    def _add_limit(self, limit: Limit, ball: Ball, named: dict[tuple[int, str], Any]) -> None:
+        values = [named.get((scenario, limit.member)) for scenario in range(len(self.tree))]
+        for scenario_set, columns in zip(self.tree.sets, self.extensive.columns, strict=True):
+            if limit.member in scenario_set.column_names:
+                own = columns[:, scenario_set.column_names.index(limit.member)]
+                for scenario, column in zip(scenario_set.scenarios, own, strict=True):
+                    values[scenario] = self.terms[column]
+        for scenario in (k for k, value in enumerate(values) if value is None):
+            raise InputError(
+                f"Scenario {self.tree.labels[scenario]!r} has no '{limit.member}', or nothing "
+                "there holds its variables. Limit something that the model determines."
+            )
+        risk = self._require(limit, "mean", Expectation, values, ball, sense=limit.sign)
+        if self.model.component("limits") is None:
+            self.model.limits = pyo.Constraint(pyo.Any)
+        self.model.limits[limit.name] = (
+            risk <= limit.value if limit.sign > 0 else risk >= limit.value
+        )
+
+    def _require(
+        self, given: Any, prefix: str, kind: type, source: Any, ball: Ball, **options: Any
+    ) -> Any:
+        """Add a requirement's component over the whole paths."""
+        tree, ball = self.tree, ball if given.ball is None else given.ball
+        component = kind(
+            source, ball=ball, scenarios=list(tree.labels), reference=tree.probabilities, **options
+        )
+        name = re.sub(r"\W+", "_", f"{prefix}_{given.name}").rstrip("_")
+        self.model.add_component(unique_component_name(self.model, name), component)
+        self.required[given.name] = component
+        return component
+
+
+def _add_objective(
+    model: Any, scenarios: ScenarioTree, ball: Ball, nested: bool, node_blocks: list[Any]
+) -> None:
     labels = list(scenarios.labels)
-    with walking():
-        model.scenario = pyo.Block(_set(labels))
-        names = [scenarios.node_name(node) for node in range(1, scenarios.nodes.max() + 1)]
-        if names:
-            model.node = pyo.Block(_set(dict.fromkeys(names)))
-        node_blocks = [model, *(model.node[name] for name in names)]
-        terms = _variables(extensive, model, node_blocks)
-        _add_constraints(extensive, model, _rows(extensive.program, terms))
-        _add_named_expressions(extensive, model, terms)
-        costs = _expressions(scenarios.sense * extensive.costs, terms)
-        model.cost = pyo.Expression(model.scenario.index_set())
-        for label, cost in zip(labels, costs, strict=True):
-            model.cost[label] = cost
     sense = pyo.minimize if scenarios.sense > 0 else pyo.maximize
     leaves = [model.cost[label] for label in labels]
     if nested and scenarios.stage_count > 2:
@@ -64,14 +141,15 @@ def extensive_model(scenarios: ScenarioTree, ball: Ball, nested: bool) -> Any:
             leaves, ball=ball, scenarios=labels, reference=reference, sense=sense
         )
     model.objective = pyo.Objective(expr=model.risk, sense=sense)
-    return model
 
 
 def _set(members: Iterable[Any]) -> Any:
     return pyo.Set(initialize=list(members), dimen=None)
 
 
-def _variables(extensive: Extensive, model: Any, node_blocks: list[Any]) -> list[Any]:
+def _variables(
+    extensive: Extensive, model: Any, node_blocks: list[Any], path: Callable[[str], Path]
+) -> list[Any]:
     """Declare each variable on the block of its node or scenario, and return them by column."""
     scenarios, limits = extensive.scenarios, extensive.program.columns
     terms: list[Any] = [None] * len(limits)
@@ -79,7 +157,7 @@ def _variables(extensive: Extensive, model: Any, node_blocks: list[Any]) -> list
         for stage in np.unique(shape.stages).tolist():
             local = np.flatnonzero((shape.stages == stage) & ~shape.is_computed)
             local = local[local > 0]
-            paths = [_path(str(shape.column_names[column])) for column in local.tolist()]
+            paths = [path(str(shape.column_names[column])) for column in local.tolist()]
             for scenario, columns in zip(
                 shape.scenarios.tolist(), table[:, local].tolist(), strict=True
             ):
@@ -99,6 +177,18 @@ def _variables(extensive: Extensive, model: Any, node_blocks: list[Any]) -> list
             variable.bounds = lower, upper
             variable.set_value(None if np.isnan(start) else start, skip_validation=True)
     return terms
+
+
+def _paths(tree: ScenarioTree) -> Callable[[str], Path]:
+    """A member's Path by its name. Its index is the model's own, where a Catalog knows it."""
+    known = {}
+    for components in {id(c.components): c.components for c in tree.catalogs or ()}.values():
+        for name, component in components.items():
+            *way, (last, _) = _path(name)
+            for key, member in zip(component.keys, component.names, strict=True):
+                if key is not None and member.startswith(f"{name}["):  # and not through a Reference
+                    known[member] = (*way, (last, as_tuple(key)))
+    return cache(lambda name: known.get(name) or _path(name))
 
 
 def _path(name: str) -> Path:
@@ -142,12 +232,17 @@ def _declare(block: Any, paths: Sequence[Path], kind: type = pyo.Var) -> list[An
     return declared
 
 
-def _add_named_expressions(extensive: Extensive, model: Any, terms: list[Any]) -> None:
-    """Give each scenario its named Expressions, but for those that hold an unused variable."""
-    tree, path = extensive.scenarios, cache(_path)
+def _add_named_expressions(
+    extensive: Extensive, model: Any, terms: list[Any], path: Callable[[str], Path]
+) -> dict[tuple[int, str], Any]:
+    """Give each scenario its named Expressions, but for those that hold an unused variable.
+
+    Returns them by scenario and name.
+    """
+    tree, added = extensive.scenarios, dict[tuple[int, str], Any]()
     catalogs = tree.catalogs or ()
     if not any(catalog.expressions for catalog in catalogs):
-        return
+        return added
     for scenario_set, table in zip(tree.sets, extensive.columns, strict=True):
         for scenario, columns in zip(scenario_set.scenarios.tolist(), table.tolist(), strict=True):
             catalog = catalogs[scenario if len(catalogs) > 1 else 0]
@@ -163,8 +258,9 @@ def _add_named_expressions(extensive: Extensive, model: Any, terms: list[Any]) -
                 named |= {name: rows[row] for name, row in each.rows.items() if is_known[row]}
             block = model.scenario[tree.labels[scenario]]
             members = _declare(block, list(map(path, named)), pyo.Expression)
-            for member, expression in zip(members, named.values(), strict=True):
-                member.expr = expression
+            for member, (name, expression) in zip(members, named.items(), strict=True):
+                member.expr, added[scenario, name] = expression, member
+    return added
 
 
 def _rows(program: Program, terms: list[Any]) -> list[Any]:

@@ -62,6 +62,8 @@ class ProgramReport(Report):
 
     def __init__(self, report: Report, tree: ScenarioTree, x: Array, values: Any) -> None:
         vars(self).update(vars(report))
+        #: By name, the reports on the program's chance constraints and limits.
+        self.reports: dict[str, Any] = {}
         self._tree, self._x, self._solutions = tree, x, _Remembered(values)
 
     def values(self, name: Any) -> Any:

@@ -18,6 +18,8 @@ from pyomo_ddro.solving.answer import accepted, decide
 from pyomo_ddro.solving.solve import result_of
 from pyomo_ddro.stochastic.extensive_form import solve_extensive
 from pyomo_ddro.stochastic.measures import NAME, ExtensiveProblem, fitted, require_ball
+from pyomo_ddro.stochastic.required import solve_required
+from pyomo_ddro.stochastic.requirements import require_decidable
 from pyomo_ddro.stochastic.result import ProgramResult, decisions_by_name, recourse_values
 
 
@@ -31,6 +33,9 @@ class Session:
     def solve(self, ball: Ball, context: Context) -> ProgramResult:
         """Solve under one ball. The contexts of one session share their cache and resources."""
         require_ball(ball)
+        require_decidable(self._tree)
+        if self._tree.requirements:
+            return solve_required(self._tree, ball, self._nested, context)
         options = context.options
         if (
             options.allows_decomposition

@@ -86,7 +86,7 @@ class _Matcher:
             name, _, text = name[:-1].rpartition("[")
             index = (text,)
         whole, members = self._whole(name)
-        if isinstance(whole, pyo.Param) and not whole.mutable:
+        if isinstance(whole, pyo.Param) and not (whole.mutable or whole.is_reference()):
             raise InputError(
                 f"The table has the column {column}, but Param '{whole.name}' is not mutable, so "
                 "its value is built into the model. Declare it with mutable=True."
@@ -108,10 +108,12 @@ class _Matcher:
     def warn_of_missing(self, given: Any) -> None:
         """Warn of the members that a series leaves out, given the ids of those in the table."""
         for whole in self._series.values():
-            stored = {key for key, member in whole.sparse_items() if id(member) in given}
-            keys = whole.keys() if isinstance(whole, pyo.Var) else whole.index_set()
-            missing = [key for key in keys if key not in stored]
-            missing = [key for key in missing if isinstance(whole, pyo.Param) or whole[key].fixed]
+            is_var = isinstance(whole, pyo.Var)
+            members = dict(
+                whole.items() if is_var or whole.is_reference() else whole.sparse_items()
+            )
+            keys = [key for key in members if members[key].fixed] if is_var else whole.index_set()
+            missing = [key for key in keys if id(members.get(key)) not in given]
             if missing:
                 _logger.warning(
                     "The table lacks %d of the members of '%s': %s. They keep their placeholder "

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.errors import InputError
@@ -25,6 +26,10 @@ def labelled_values(tree: ScenarioTree, x: Array, solutions: Solutions, given: A
 
     The solutions are asked for only if the component depends on them.
     """
+    if isinstance(given, IndexedComponent_slice):
+        raise InputError(
+            "values takes no slice. Give the model a Reference to it, and ask for that."
+        )
     pandas, name = import_extra("pandas", "pandas"), str(getattr(given, "name", given))
     parts = []
     for number, scenario_set in enumerate(tree.sets):

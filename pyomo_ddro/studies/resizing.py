@@ -94,6 +94,8 @@ class Resizer:
                     self._problem, self.reading = self._read()
                 problem = self._problem
                 risks = list(map(_refreshed, problem.risks))  # others may hold the Param too
+                chances = [chance.node.as_numbers(chance.rows) for chance in problem.chances]
+                problem = replace(problem, chances=chances) if chances else problem
                 yield problem.with_balls(risks), risks.index(_chosen(risks, self.definition.owner))
             finally:
                 self._node.definition = self.definition

@@ -22,10 +22,14 @@ from pyomo_ddro.errors import InputError, SolveError
 from pyomo_ddro.program.reader import active_objective
 from pyomo_ddro.runtime.progress import progress_bar
 from pyomo_ddro.stochastic.program import StochasticProgram
+from pyomo_ddro.stochastic.requirements import margin
 from pyomo_ddro.studies.sweep import SweepRow, sweep
 
 _DUTY = "takes the model and held-out scenarios, and returns a number"
 _FOR_EVALUATE = ("nested", "solver", "options", "timelimit", "gap", "tee", "workers", "executor")
+
+
+_MARGIN = "margin of "
 
 
 class CrossValidation(Table[Row]):
@@ -37,12 +41,15 @@ class CrossValidation(Table[Row]):
 
     @property
     def best(self) -> Row:
-        """The row with the best score, among those that were solved in every fold."""
+        """The row with the best score, among those that were solved in every fold.
+
+        A row that misses a program's chance constraints or limits out of sample comes last.
+        """
         solved = [row for row in self if row.status == "optimal"]
         if not solved:
             reason = f" {self[0].error}" if self else ""
             raise SolveError(f"No radius was solved in every fold.{reason}")
-        return min(solved, key=lambda row: self._sense * row.values["score"])
+        return min(solved, key=lambda row: (_miss(row), self._sense * row.values["score"]))
 
     @property
     def radius(self) -> Any:
@@ -56,7 +63,10 @@ class CrossValidation(Table[Row]):
         if not any(row.status == "optimal" for row in self):
             return []
         choice = self.radius if isinstance(self.radius, Ball) else f"radius {self.radius:g}"
-        return [f"The {'lowest' if self._sense > 0 else 'highest'} score is at {choice}."]
+        if _miss(self.best):
+            return [f"No row meets the requirements out of sample. The nearest is at {choice}."]
+        among = " that meets the requirements" * any(map(_miss, self))
+        return [f"The {'lowest' if self._sense > 0 else 'highest'} score{among} is at {choice}."]
 
 
 def cross_validate(
@@ -130,6 +140,11 @@ def cross_validate(
     return CrossValidation(map(_summary, zip(*sweeps, strict=True)), int(sense or _sense(model)))
 
 
+def _miss(row: Row) -> float:
+    """By how much the row misses a requirement, on average over the held-out folds, or 0."""
+    return max([0.0, *(-value for name, value in row.values.items() if name.startswith(_MARGIN))])
+
+
 def _itself(program: StochasticProgram) -> StochasticProgram:
     return program
 
@@ -154,7 +169,9 @@ def _evaluated(
     unseen: StochasticProgram, ball: Ball, sweep_options: Mapping[str, Any], result: Any
 ) -> dict[str, float]:
     options = {name: sweep_options[name] for name in _FOR_EVALUATE if name in sweep_options}
-    return {"score": unseen.evaluate(result.decisions, ball, progress=False, **options).value}
+    report = unseen.evaluate(result.decisions, ball, progress=False, **options)
+    margins = {_MARGIN + each.name: margin(each, report) for each in unseen._scenarios.requirements}
+    return {"score": report.value, **margins}
 
 
 def _splits(folds: Any, count: int, seed: int) -> list[tuple[Indices, Indices]]:
@@ -219,4 +236,6 @@ def _summary(folds: tuple[SweepRow, ...]) -> Row:
     scores = [row.values["score"] for row in folds]
     stderr = float(np.std(scores, ddof=1)) / math.sqrt(len(scores)) if len(scores) > 1 else None
     values = {"score": float(np.mean(scores)), "stderr": stderr, "folds": scores}
+    for name in (name for name in folds[0].values if name.startswith(_MARGIN)):
+        values[name] = float(np.mean([row.values[name] for row in folds]))
     return Row(case=case, status="optimal", values=values, seconds=seconds)

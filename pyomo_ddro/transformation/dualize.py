@@ -10,10 +10,12 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.block import BlockData
 
+from pyomo_ddro.component.chance import ChanceConstraint, ChanceConstraintData
 from pyomo_ddro.component.evaluate import node_behind
 from pyomo_ddro.component.expectation import Expectation, ExpectationData
 from pyomo_ddro.component.node import UndualizedExpectation
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.transformation.chances import chance_constraints, write_out
 from pyomo_ddro.transformation.dual import build_dual
 from pyomo_ddro.transformation.places import ROOT_TYPES
 from pyomo_ddro.transformation.soundness import Usage, find_usage
@@ -25,13 +27,28 @@ def dualize(model: Any, targets: Sequence[Any] | None, form: str, assume_sound: 
     """Apply ddro.dualize to the model in place. On an error, every change is undone."""
     require_model(model)
     with walking(), ExitStack() as undo:
+        chances = [
+            member
+            for member in chance_constraints(model)
+            if targets is None or any(_is_within(member, target) for target in targets)
+        ]
+        added = write_out(chances, model, undo)
+        if targets is not None:
+            others = (
+                t for t in targets if not isinstance(t, ChanceConstraint | ChanceConstraintData)
+            )
+            targets = [*others, *added]
         chosen = _choose(model, targets, assume_sound)
         for usage in chosen:
             usage.require_sound()
         rewriter = _Rewriter(model, undo)
         for usage in chosen:
             if not _is_dualized(usage.node):
-                rewriter.dualize(usage, form)
+                owner, forms = usage.node.definition.owner, usage.node.definition.ball.forms
+                # A chance constraint's own dual is the simplest that its ball has.
+                is_added = any(owner is each for each in added)
+                simplest = "linear" if "linear" in forms else form if form in forms else forms[0]
+                rewriter.dualize(usage, simplest if is_added else form)
         rewriter.relink(
             [root for usage in chosen for root in usage.roots if root.ctype in ROOT_TYPES]
         )

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array, unit_vector
 from pyomo_ddro.program.candidate import Candidate, Status
+from pyomo_ddro.program.chance import Chance
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.risk import Risk
 from pyomo_ddro.program.start import starting_state
@@ -39,6 +40,8 @@ class Verdict:
     lagrangian: Lagrangian | None = None
     violation: float = np.inf  # of the worst row, relative to its size
     worst_row: int = 0
+    #: A chance constraint that does not hold.
+    missed: Chance | None = None
     gap: Gap = _NO_CERTIFICATE
     accuracy: Accuracy = field(default_factory=Accuracy)
     #: For a linear problem, the most that it could cost to repair the tolerated violations.
@@ -126,6 +129,7 @@ class Verdict:
             return f"{candidate.solver} reported a bound that a feasible point refutes"
         if not self.is_feasible:
             name = self.problem.names.row_name(self.worst_row)
+            name = name if self.missed is None else f"ChanceConstraint '{self.missed.name}'"
             return f"{candidate.solver} reported a solution at which {name} does not hold"
         return (
             f"{candidate.solver} reported a solution whose objective may be off by {self.error:.1e}"
@@ -163,6 +167,9 @@ def _with_point(verdict: Verdict, point: Array, leeway: float) -> Verdict:
     broken = violations(state, sizes)
     worst = int(broken.argmax())
     status = Status.FEASIBLE if broken[worst] <= FEASIBILITY + leeway else Status.FAILED
+    missed = next((c for c in verdict.problem.chances if not c.holds(state.point)), None)
+    if missed is not None:
+        verdict, status = replace(verdict, missed=missed), Status.FAILED
     return replace(
         verdict, status=status, state=state, sizes=sizes, violation=broken[worst], worst_row=worst
     )

@@ -153,7 +153,7 @@ def test_the_farmers_vss_and_evpi(sense):
 
 def test_a_plan_without_recourse_is_a_row_that_says_so():
     m = shop()
-    m.rush.fix(0)
+    m.rush.setub(0)
     program = StochasticProgram.from_data(m, ["stock"], long())
     comparison = program.compare(MEAN, on=StochasticProgram.from_data(m, ["stock"], long() / 2))
     assert comparison.vss == np.inf and comparison.to_frame()["mean"].tolist() == [6, 9, 9, 3]
@@ -169,3 +169,25 @@ def test_balls_are_shown_as_they_were_made():
         DensityRatioBall.cvar(0.5) == DensityRatioBall(1)
         and str(DensityRatioBall(1)) != "CVaR 50 %"
     )
+
+
+@pytest.mark.parametrize("is_long", [True, False])
+def test_levels_that_are_named_after_sets_may_come_in_any_order(is_long):
+    m = pyo.ConcreteModel()
+    m.plants, m.hours = pyo.RangeSet(2), pyo.RangeSet(2)
+    m.need, m.x = pyo.Var(m.plants, m.hours), pyo.Var()
+    m.need.fix(0)
+    m.y = pyo.Var(m.plants, m.hours)
+    m.meet = pyo.Constraint(m.plants, m.hours, rule=lambda m, *k: m.y[k] >= m.need[k])
+    m.cost = pyo.Objective(expr=sum(m.y.values()))
+    index = pd.MultiIndex.from_product([["a"], [1, 2], [1, 2]], names=["day", "hour", "plant"])
+    table = pd.DataFrame({"need": [11, 21, 12, 22]}, index)
+    table = table if is_long else table.unstack(["hour", "plant"])
+    values = StochasticProgram.from_data(m, ["x"], table).solve(MEAN).values("y")
+    assert values["a", 1, 2] == 12 and values.index.names == ["day", "plant", "hour"]
+
+
+def test_the_extensive_form_keeps_dates_as_labels():
+    days = pd.to_datetime(DAYS).tolist()
+    whole = StochasticProgram.from_data(shop(days), ["stock"], long(days)).model(MEAN)
+    assert list(whole.stock) == list(whole.scenario["a"].squared) == days

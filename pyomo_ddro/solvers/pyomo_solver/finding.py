@@ -17,13 +17,13 @@ from pyomo_ddro.solvers.pyomo_solver.interfaces import Interface, interface_of
 
 def find_solver(solver: Any) -> Interface | None:
     """A Pyomo solver from a solver or its name; None for the in-process IPOPT."""
-    if solver is None or solver == "ddro.ipopt":
+    if solver is None or solver in ("ddro.ipopt", "IPOPT"):
         return None
     if not isinstance(solver, str):
         if not hasattr(solver, "solve"):
             raise InputError(f"solver is {solver!r}. Give a Pyomo solver or its name.")
         return interface_of(solver)
-    return find_named(solver)
+    return find_named("highs" if solver == "HiGHS" else solver)  # as `Result.solver` spells them
 
 
 def find_named(solver: str) -> Interface:

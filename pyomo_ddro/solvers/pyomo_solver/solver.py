@@ -59,6 +59,8 @@ class PyomoSolver(Solver):
         call = Call(self._options_for(request, has_integers), request.tee, seconds, wants_duals)
         outcome = called(self._interface, model, call)
         status = outcome.status
+        if outcome.condition == "other" and not (outcome.has_point or program.used_families):
+            status = Status.UNBOUNDED  # GLPK's word for that. Like any claim, it will be checked
         candidate = Candidate(status, f"{self.name}: {outcome.condition}")
         if status is Status.INFEASIBLE and (dialect.is_global or has_integers):
             return replace(candidate, bound=np.inf, is_global=dialect.is_global)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
 from pyomo.core.expr import SumExpression, polynomial_degree
 
-from pyomo_ddro.arrays import Sparse
+from pyomo_ddro.arrays import Array, Sparse
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.program.program import Columns, Program
+from pyomo_ddro.program.program import Columns, Program, selector
 from pyomo_ddro.walking import walking
 
 
@@ -20,7 +23,7 @@ def as_pyomo(program: Program, sos: Sequence[tuple[Any, Sparse]], offset: float)
     """The program as a Pyomo model, with these SOS constraints and `offset` in its objective."""
     model = pyo.ConcreteModel()
     with walking():
-        rows = _expressions(program.rows, _columns(program, model))
+        rows = as_expressions(program.rows, _columns(program, model))
         model.objective = pyo.Objective(expr=rows[0] + offset)
         is_limited = np.isfinite(program.lower) | np.isfinite(program.upper)
         model.rows = pyo.Constraint(program.constraints[is_limited[program.constraints]].tolist())
@@ -44,6 +47,29 @@ def first_row_above(program: Program, degree: float) -> int | None:
     return next(iter(np.flatnonzero(abs(program.rows) @ is_above).tolist()), None)
 
 
+def with_kernel_ranges(program: Program, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The variables' ranges, with those of the kernels' outputs by Pyomo's interval arithmetic."""
+    if not program.families:
+        return lower, upper
+    from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+
+    outputs = np.concatenate([family.columns for family in program.families])
+    every = replace(program, rows=selector(outputs, len(lower))).with_columns(
+        lower=lower, upper=upper
+    )
+    lower, upper, model = lower.copy(), upper.copy(), pyo.ConcreteModel()
+    with walking():
+        values = _columns(every, model)
+    for column in outputs.tolist():
+        with suppress(PyomoException, ArithmeticError, ValueError):  # then it has no range
+            least, most = np.array(compute_bounds_on_expr(values[column]), dtype=float)
+            lower[column], upper[column] = (
+                np.fmax(lower[column], least),
+                np.fmin(upper[column], most),
+            )
+    return lower, upper
+
+
 def _columns(program: Program, model: Any) -> dict[int, Any]:
     """Declare the variables on the model, and return each column as an expression."""
     columns = program.columns
@@ -56,7 +82,7 @@ def _columns(program: Program, model: Any) -> dict[int, Any]:
         variable.set_value(float(columns.start[j]), skip_validation=True)
     values: dict[int, Any] = {0: 1.0, **model.x}
     for family in program.used_families:
-        outputs = family.kernel.expressions(_expressions(family.inputs, values))
+        outputs = family.kernel.expressions(as_expressions(family.inputs, values))
         values.update(zip(family.columns.tolist(), outputs, strict=True))
     return values
 
@@ -81,7 +107,8 @@ def _add_sos(model: Any, name: str, constraint: Any, members: Sparse) -> None:
     model.add_component(name, sos)
 
 
-def _expressions(matrix: Sparse, values: dict[int, Any]) -> list[Any]:
+def as_expressions(matrix: Sparse, values: dict[int, Any]) -> list[Any]:
+    """A matrix's rows as Pyomo expressions, given one for each column."""
     entries = zip(matrix.data.tolist(), matrix.indices.tolist(), strict=True)
     terms = [coefficient * values[column] for coefficient, column in entries]
     ends = matrix.indptr.tolist()
