@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,15 @@ from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.bounds import implied_bounds
 from pyomo_ddro.program.chance import LEVEL_SLACK, Chance
 from pyomo_ddro.program.matrices import first_alike
-from pyomo_ddro.program.program import Program, constants, scale, stack, widen
+from pyomo_ddro.program.program import (
+    Program,
+    constants,
+    first_row,
+    scale,
+    stack,
+    used_columns,
+    widen,
+)
 from pyomo_ddro.solvers.pyomo_solver.writing import with_kernel_ranges
 from pyomo_ddro.tolerances import ROUNDING, SAME
 
@@ -28,6 +37,8 @@ from pyomo_ddro.tolerances import ROUNDING, SAME
 _MOST_COMPARED = 3e7
 # The row that limits the failures' probability is scaled to this, so that no tolerance adds to it.
 _BUDGET = 1024.0
+# The multiples of another row that are tried. The best one would take a sort for each pair.
+_MULTIPLES = (0, 0.25, 0.5, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,9 @@ def indicators(chance: Chance, program: Program, name: Callable[[int], str | Non
     is_loose = (floors == -np.inf) & (implied < np.array([heights[run[0]] for run in runs]))
     is_cheap = is_loose.sum() * rows.shape[0] * len(np.unique(slopes.indices)) <= _MOST_COMPARED
     if len(loose := np.flatnonzero(is_loose & (is_cheap | (implied == -np.inf)))):
-        compared = _Comparison(slopes, heights, owners, weights, budget, ranges)
+        compared = _Comparison(
+            slopes, heights, owners, weights, budget, ranges, _knapsack(program, slopes)
+        )
         floors[loose] = [-compared.most(row) for row in firsts[loose].tolist()]
     floors = np.maximum(floors, implied)
     for row in firsts[floors == -np.inf][:1].tolist():
@@ -107,6 +120,28 @@ def _most(slopes: Sparse, lower: Array, upper: Array) -> Array:
     return by_row(np.add, slopes, ends + ROUNDING * abs(ends), 0)
 
 
+class _Knapsack(NamedTuple):
+    """A constraint `lower <= sizes @ x <= upper` with no negative size, such as a budget."""
+
+    sizes: Array
+    lower: float
+    upper: float
+
+
+def _knapsack(program: Program, slopes: Sparse) -> _Knapsack | None:
+    """The longest such constraint on the variables of these rows alone, if there is one."""
+    rows, width = program.rows, slopes.shape[1]
+    is_entry = (rows.indices > 0) & (rows.data != 0)
+    is_fit = (rows.data > 0) & used_columns(slopes, width)[rows.indices]
+    lengths = by_row(np.add, rows, is_entry * 1.0, 0) * np.isfinite(program.upper)
+    lengths[by_row(np.add, rows, (is_entry & ~is_fit) * 1.0, 0) > 0] = 0
+    if lengths[row := int(lengths.argmax())] < 2:
+        return None
+    sizes = first_row(rows[[row]])
+    constant, sizes[0] = sizes[0], 0
+    return _Knapsack(sizes, program.lower[row] - constant, program.upper[row] - constant)
+
+
 class _Comparison:
     """Bounds a row by the rows of other scenarios, of which not too many may fail."""
 
@@ -118,10 +153,11 @@ class _Comparison:
         weights: Array,
         budget: float,
         ranges: tuple[Array, Array],
+        knapsack: _Knapsack | None,
     ) -> None:
         self._slopes, self._columns = slopes, slopes.tocsc()
         self._heights, self._owners, self._weights, self._budget = heights, owners, weights, budget
-        self._ranges = ranges
+        self._ranges, self._knapsack = ranges, knapsack
 
     def most(self, row: int) -> float:
         """An upper bound on a row's variable part, wherever the chance constraint holds."""
@@ -139,20 +175,37 @@ class _Comparison:
         slack = _most(rest, *self._ranges) - self._heights[others]
         is_open = np.isinf(np.where(own > 0, upper, lower))
         with np.errstate(all="ignore"):
-            # Where row t holds, ours is at most itself less any multiple of row t. The second
+            # Where row t holds, ours is at most itself less any multiple of row t. The last
             # multiple tried is the least that cancels our unbounded variables.
             ratios = np.where(is_open & (theirs * own > 0), own / theirs, 0).max(axis=1)
             bounds = np.full(len(others), np.inf)
-            for factors in (np.ones(len(others)), ratios):
+            for factors in (*np.outer(_MULTIPLES, np.ones(len(others))), ratios):
                 left = own - factors[:, None] * theirs
                 left[abs(left) <= SAME * abs(own)] = 0
-                ends = np.where(left > 0, left * upper, np.where(left < 0, left * lower, 0))
-                bound = ends.sum(axis=1) + factors * slack
-                bounds = np.fmin(bounds, bound + SAME * (abs(ends).sum(axis=1) + abs(bound)))
+                bound = self._most_of(left, columns) + np.where(factors, factors * slack, 0)
+                bounds = np.fmin(bounds, bound + SAME * abs(bound))
         by_scenario = np.full(len(self._weights), np.inf)
         np.minimum.at(by_scenario, self._owners[others], bounds)
         order = np.argsort(by_scenario)
         return -_quantile(-by_scenario[order], self._weights[order], self._budget)
+
+    def _most_of(self, rows: Array, columns: Indices) -> Array:
+        """Upper bounds on dense rows over these columns, from their ranges and the knapsack."""
+        lower, upper = (side[columns] for side in self._ranges)
+
+        def over_ranges(slopes: Array) -> Array:
+            ends = np.where(slopes > 0, slopes * upper, np.where(slopes < 0, slopes * lower, 0))
+            return np.asarray((ends + SAME * abs(ends)).sum(axis=1))
+
+        most, knapsack = over_ranges(rows), self._knapsack
+        if knapsack is None or knapsack.sizes[columns].sum() < knapsack.sizes.sum() * (1 - SAME):
+            return most
+        sizes = knapsack.sizes[columns]
+        prices = (rows[:, sizes > 0] / sizes[sizes > 0]).max(axis=1)
+        left = rows - prices[:, None] * sizes
+        left[abs(left) <= SAME * abs(rows)] = 0
+        worth = prices * np.where(prices < 0, knapsack.lower, knapsack.upper)
+        return np.fmin(most, over_ranges(left) + worth + SAME * abs(worth))
 
 
 class _Builder:

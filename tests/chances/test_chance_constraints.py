@@ -168,3 +168,23 @@ def test_a_variable_that_needs_a_bound_is_named():
     m.met = ChanceConstraint([y >= 1 for y in m.y.values()], probability=0.75, ball=MEAN)
     with pytest.raises(ddro.InputError, match=r"'y\[0\]' a lower bound"):
         ddro.solve(m)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_least_value_at_risk_under_a_budget(seed):
+    losses, is_spent = np.random.default_rng(seed).normal(0, 1, (8, 3)), seed % 2
+    m = pyo.ConcreteModel()
+    m.w, m.t = pyo.Var(range(3), bounds=(-0.2 * (seed > 3), None)), pyo.Var()
+    m.budget = pyo.Constraint(expr=(2 if is_spent else None, m.w[0] + 2 * m.w[1] + m.w[2], 2))
+    rows = [sum(a * m.w[j] for j, a in enumerate(row)) <= m.t for row in losses.tolist()]
+    m.level, m.cost = ChanceConstraint(rows, probability=0.75, ball=MEAN), pyo.Objective(expr=m.t)
+
+    def value(held):
+        a = np.vstack(
+            [np.column_stack([losses[[*held]], -np.ones(6)]), [1, 2, 1, 0], [-1, -2, -1, 0]]
+        )
+        limits = [*[0] * 6, 2, -2 if is_spent else 9]
+        return linprog([0, 0, 0, 1], a, limits, bounds=[m.w[0].bounds] * 3 + [(None, None)]).fun
+
+    best = min(map(value, itertools.combinations(range(8), 6)))
+    assert ddro.solve(m).objective == pytest.approx(best, rel=1e-6, abs=1e-9)
