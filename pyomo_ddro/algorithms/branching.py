@@ -97,6 +97,9 @@ class _Search:
         if self._is_unbounded:
             return last
         bound = min([self._objective, *self._closed, *(node.bound for node in self._open)])
+        # The solver cannot tell apart objectives that differ by less than its absolute tolerance.
+        if (resolution := SOLVER_TOLERANCE * self._units[0]) > OPTIMALITY * abs(bound):
+            bound -= resolution
         if self._open:
             is_late = last.status is Status.TIME_LIMIT or self._context.deadline.has_passed
             status = Status.TIME_LIMIT if is_late else Status.ITERATION_LIMIT

@@ -55,7 +55,24 @@ class Definition:
             return ball.current(), self.reference.probabilities()
 
 
-class UndualizedExpectation(NumericExpression):
+class OverOperands(NumericExpression):
+    """An expression node whose children are its `operands`."""
+
+    __slots__ = ()
+    operands: Any
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self.operands
+
+    def arg(self, i: int) -> Any:
+        return self.operands[i]
+
+    def nargs(self) -> int:
+        return len(self.operands)
+
+
+class UndualizedExpectation(OverOperands):
     """The expression node for a worst-case mean. It evaluates exactly; no solver can write it.
 
     Its children are the costs (or what AffineCosts or DataCosts make them of), so that other
@@ -70,16 +87,6 @@ class UndualizedExpectation(NumericExpression):
         self.operands = tuple(operands)
         self.definition = definition
         self.saddle: Any = None  # the Report that the last solve() left
-
-    @property
-    def args(self) -> tuple[Any, ...]:
-        return self.operands
-
-    def arg(self, i: int) -> Any:
-        return self.operands[i]
-
-    def nargs(self) -> int:
-        return len(self.operands)
 
     def getname(self, *args: Any, **kwds: Any) -> str:
         return "worst_case_mean"

@@ -32,7 +32,7 @@ class Chances(Reduction[Problem, Problem]):
         plain = replace(problem, chances=(), names=names)
         reduced = plain
         for chance in problem.chances:
-            if chance.approximation and chance.probability > 0:
+            if chance.approximation and 0 < chance.probability < 1:  # or it is exact anyway
                 reduced = _with_cvar(reduced, chance)
             else:
                 reduced = _with_indicators(reduced, chance)

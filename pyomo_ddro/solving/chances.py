@@ -84,12 +84,20 @@ def _best_level(problem: Problem, chance: Chance, context: Context, decide: Solv
 
 def _require_solver(problem: Problem, reduced: Problem, context: Context) -> None:
     """Refuse an exact chance constraint whose binaries would make a nonlinear model too hard."""
-    if context.options.solver is not None or has_own_solver(reduced) or problem.has_integers:
+    solver, epigraphs = context.options.solver, Epigraphs()
+    if problem.has_integers or not reduced.has_integers:
         return
-    if not (Epigraphs().accepts(reduced) and has_own_solver(Epigraphs().apply(reduced))):
+    if solver is not None:
+        is_taken = solver.dialect.takes_integers
+    else:
+        is_taken = has_own_solver(
+            epigraphs.apply(reduced) if epigraphs.accepts(reduced) else reduced
+        )
+    if not is_taken:
+        cause = "the model is not linear" if solver is None else f"'{solver.name}' takes none"
         name = next(chance.name for chance in problem.chances if not chance.approximation)
         raise RefusalError(
-            f"ChanceConstraint '{name}' needs integer variables, and the model is not linear. "
+            f"ChanceConstraint '{name}' needs integer variables, and {cause}. "
             "Give it approximation='cvar', which is safe and needs none, or name a solver such as "
             "solver='scip_direct' (pip install pyscipopt)."
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pyomo_ddro.component.chance import chance_node
+from pyomo_ddro.component.chance_node import chance_node
 from pyomo_ddro.component.evaluate import node_behind
 from pyomo_ddro.component.expectation import expectations
 from pyomo_ddro.component.node import UndualizedExpectation
@@ -21,6 +21,7 @@ from pyomo_ddro.program.translate import Terms, Translator
 from pyomo_ddro.runtime.deadline import Deadline
 from pyomo_ddro.runtime.stopping import GRACE
 from pyomo_ddro.solving.tables import risks_of
+from pyomo_ddro.transformation.chances import as_declared
 from pyomo_ddro.transformation.places import roots
 from pyomo_ddro.transformation.soundness import find_usage
 from pyomo_ddro.walking import walking
@@ -60,6 +61,15 @@ def read_problem(
     model: Any, assume_sound: bool, takes_sos: bool, deadline: Deadline | None = None
 ) -> tuple[Problem, Reading]:
     """Check the model and translate it, without changing it. Existing duals are passed over."""
+    active_objective(model)  # which refuses what is no model
+    with as_declared(model):
+        return read_as_written(model, assume_sound, takes_sos, deadline)
+
+
+def read_as_written(
+    model: Any, assume_sound: bool, takes_sos: bool, deadline: Deadline | None = None
+) -> tuple[Problem, Reading]:
+    """As `read_problem`, but a chance constraint that was written out is read from its Block."""
     objective, deadline = active_objective(model), (deadline or Deadline()).moved(GRACE)
     with walking():
         boxes = grey_boxes(model, [pyo.SOSConstraint] if takes_sos else [])

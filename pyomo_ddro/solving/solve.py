@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo_ddro.component.chance import report_of
+from pyomo_ddro.component.chance_node import report_of
 from pyomo_ddro.component.report import Report
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.runtime.stopping import GRACE

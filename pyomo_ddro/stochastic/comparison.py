@@ -18,10 +18,9 @@ from pyomo_ddro.extras import import_extra
 from pyomo_ddro.printing import html_table, text_table
 from pyomo_ddro.program.tree import OWN, ScenarioTree
 from pyomo_ddro.runtime.context import Context
-from pyomo_ddro.stochastic.evaluation import evaluate
+from pyomo_ddro.stochastic.evaluation import evaluate, report_of
 from pyomo_ddro.stochastic.measures import NAME, fitted
 from pyomo_ddro.stochastic.requirements import limits_of, margin, reached
-from pyomo_ddro.stochastic.result import ProgramReport, ProgramResult
 from pyomo_ddro.stochastic.session import Session
 
 _MEAN = L2Ball(0)
@@ -116,9 +115,9 @@ def compare(
             return decisions
         if plan == _FORESIGHT and tree.requirements:  # which tie the scenarios together
             session = Session(_with_foresight(scenarios), False)
-            return _attempt(lambda: _report(session.solve(_MEAN, _fresh(context))))
+            return _attempt(lambda: report_of(session.solve(_MEAN, _fresh(context))))
         if plan in solved and scenarios is tree:
-            return _report(solved[plan])
+            return report_of(solved[plan])
         scenarios = _with_foresight(scenarios) if plan == _FORESIGHT else scenarios
         # With more than two stages, a plan's later decisions follow its own view of risk.
         view = (ball, nested) if plan == _ROBUST else (_MEAN, False)
@@ -151,13 +150,6 @@ def compare(
             for each in tree.requirements
         },
     )
-
-
-def _report(result: ProgramResult) -> Report:
-    """A solve's report, with those of its requirements, as `evaluate` gives it."""
-    report = ProgramReport(result.report, result._scenarios, np.zeros(0), result._values)
-    report.reports = result.reports
-    return report
 
 
 def _attempt(work: Callable[[], Any]) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,9 +24,9 @@ from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.solving.answer import accepted, decide
 from pyomo_ddro.stochastic.extensive_form import solve_extensive
 from pyomo_ddro.stochastic.measures import NAME, ExtensiveProblem, fitted, require_ball
-from pyomo_ddro.stochastic.required import best_within_limits
+from pyomo_ddro.stochastic.required import best_recourse, nearest_recourse
 from pyomo_ddro.stochastic.requirements import chances_of, excused, limits_of
-from pyomo_ddro.stochastic.result import ProgramReport, recourse_values
+from pyomo_ddro.stochastic.result import ProgramReport, ProgramResult, recourse_values
 from pyomo_ddro.subproblems.messages import SubproblemRequest
 from pyomo_ddro.subproblems.subproblems import Subproblems
 from pyomo_ddro.tolerances import FEASIBILITY, PROMISE
@@ -45,23 +46,34 @@ def evaluate(
     x = _checked(tree, decisions)
     if not tree.requirements:
         return _evaluated(tree, x, ball, nested, context)
-    chances = chances_of(tree)
+    chances, limits = chances_of(tree), limits_of(tree)
+    if limits:  # a limit ties the scenarios together, and may need some of them to fail
+        with suppress(InfeasibleError):
+            return report_of(best_recourse(tree, x, ball, nested, context))
     failing = [np.ones(len(tree), dtype=bool) for _ in chances]
     for k in range(len(chances)):  # each scenario meets these constraints if it can
         failing[k] = ~failing[k]
         failing[k] = _are_infeasible(excused(tree, failing), x, context)
     within = excused(tree, failing)
     report = _evaluated(within, x, ball, nested, context)
-    if limits := limits_of(tree):
-        result = best_within_limits(within, x, ball, nested, context)
-        result.report.is_saddle_point = False
-        report = ProgramReport(result.report, tree, x, result._values)
-        report.reports = {limit.name: result.reports[limit.name] for limit in limits}
+    if limits:
+        report = report_of(nearest_recourse(within, x, ball, nested, context))
     for chance, fails in zip(chances, failing, strict=True):
         own = fitted(chance.ball or ball, tree.labels, tree.probabilities)
         report.reports[chance.name] = ChanceReport(
             chance.name, tree.labels, own, tree.probabilities, chance.probability, fails
         )
+    return report
+
+
+def report_of(result: ProgramResult) -> ProgramReport:
+    """A solve's report, with those on its requirements."""
+    x = np.array(list(result.decisions.values()))
+    report = ProgramReport(result.report, result._scenarios, x, result._values)
+    report.is_saddle_point = False  # that would speak of the first stage too
+    report.reports = {
+        each.name: result.reports[each.name] for each in result._scenarios.requirements
+    }
     return report
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,8 @@ from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.program import Program, without_huge
 from pyomo_ddro.program.tree import OWN, ScenarioTree
 from pyomo_ddro.reductions.extensive import Extensive
-from pyomo_ddro.stochastic.measures import NAME, ball_at, branchings, require_ball
-from pyomo_ddro.stochastic.members import as_tuple
+from pyomo_ddro.stochastic.declaring import Path, declare, paths_of, set_of
+from pyomo_ddro.stochastic.measures import ball_at, branchings, require_ball
 from pyomo_ddro.stochastic.requirements import (
     ChanceRequirement,
     Limit,
@@ -30,11 +29,6 @@ from pyomo_ddro.stochastic.requirements import (
     limits_of,
 )
 from pyomo_ddro.walking import walking
-
-# The components that the model adds. A variable of such a name gets an underscore after it.
-_RESERVED = {"scenario", "node", "constraints", "cost", "objective", "limits", NAME}
-#: A variable's way down from its block: components' names, each with an index or ().
-Path = tuple[tuple[str, tuple[Any, ...]], ...]
 
 
 class ExtensiveModel:
@@ -47,12 +41,12 @@ class ExtensiveModel:
         self.model = model = pyo.ConcreteModel("extensive form")
         #: By a requirement's name, its ChanceConstraint or its Expectation.
         self.required: dict[str, Any] = {}
-        extensive, labels, path = self.extensive, list(tree.labels), _paths(tree)
+        extensive, labels, path = self.extensive, list(tree.labels), paths_of(tree)
         with walking():
-            model.scenario = pyo.Block(_set(labels))
+            model.scenario = pyo.Block(set_of(labels))
             names = [tree.node_name(node) for node in range(1, tree.nodes.max() + 1)]
             if names:
-                model.node = pyo.Block(_set(dict.fromkeys(names)))
+                model.node = pyo.Block(set_of(dict.fromkeys(names)))
             node_blocks = [model, *(model.node[name] for name in names)]
             #: By column, its variable or its expression.
             self.terms = _variables(extensive, model, node_blocks, path)
@@ -143,10 +137,6 @@ def _add_objective(
     model.objective = pyo.Objective(expr=model.risk, sense=sense)
 
 
-def _set(members: Iterable[Any]) -> Any:
-    return pyo.Set(initialize=list(members), dimen=None)
-
-
 def _variables(
     extensive: Extensive, model: Any, node_blocks: list[Any], path: Callable[[str], Path]
 ) -> list[Any]:
@@ -167,7 +157,7 @@ def _variables(
                     block = model.scenario[scenarios.labels[scenario]]
                 else:
                     block = node_blocks[scenarios.nodes[scenario, stage]]
-                for column, variable in zip(columns, _declare(block, paths), strict=True):
+                for column, variable in zip(columns, declare(block, paths), strict=True):
                     terms[column] = variable
     rows = zip(terms, *(values.tolist() for values in vars(limits).values()), strict=True)
     for variable, start, lower, upper, is_integer in rows:
@@ -177,59 +167,6 @@ def _variables(
             variable.bounds = lower, upper
             variable.set_value(None if np.isnan(start) else start, skip_validation=True)
     return terms
-
-
-def _paths(tree: ScenarioTree) -> Callable[[str], Path]:
-    """A member's Path by its name. Its index is the model's own, where a Catalog knows it."""
-    known = {}
-    for components in {id(c.components): c.components for c in tree.catalogs or ()}.values():
-        for name, component in components.items():
-            *way, (last, _) = _path(name)
-            for key, member in zip(component.keys, component.names, strict=True):
-                if key is not None and member.startswith(f"{name}["):  # and not through a Reference
-                    known[member] = (*way, (last, as_tuple(key)))
-    return cache(lambda name: known.get(name) or _path(name))
-
-
-def _path(name: str) -> Path:
-    """Split a variable's name into its Path.
-
-    A name that Pyomo would not have made, as in an SMPS file, is taken as that of a scalar.
-    """
-    try:
-        identifier = pyo.ComponentUID(name)
-    except (ValueError, OSError, IndexError, TypeError):
-        return ((name, ()),)
-    # Pyomo has no public way to a name's parts.
-    parts = tuple((str(part), tuple(index)) for part, index in identifier._cids)
-    is_plain = all(isinstance(i, str | int | float) for _, index in parts for i in index)
-    return parts if is_plain and str(identifier) == name else ((name, ()),)
-
-
-def _declare(block: Any, paths: Sequence[Path], kind: type = pyo.Var) -> list[Any]:
-    """Make the components of this kind, and any Blocks that are missing on the way to them."""
-    groups: dict[tuple[str, bool, bool], dict[Any, list[int]]] = {}
-    for k, ((name, index), *rest) in enumerate(paths):
-        groups.setdefault((name, bool(index), bool(rest)), {}).setdefault(index, []).append(k)
-    declared: list[Any] = [None] * len(paths)
-    for (name, is_indexed, is_block), members in groups.items():
-        keys = [index[0] if len(index) == 1 else index for index in members]
-        component = None if name in _RESERVED else block.component(name)
-        if is_block and isinstance(component, pyo.Block) and component.is_indexed() == is_indexed:
-            if is_indexed:
-                component.index_set().update([key for key in keys if key not in component])
-        else:
-            component = (pyo.Block if is_block else kind)(*[_set(keys)] * is_indexed)
-            while name in _RESERVED or hasattr(block, name):
-                name += "_"
-            block.add_component(name, component)
-        for key, places in zip(keys, members.values(), strict=True):
-            member = component[key] if is_indexed else component
-            below = [paths[k][1:] for k in places]
-            found = _declare(member, below, kind) if is_block else [member]
-            for k, each in zip(places, found, strict=True):
-                declared[k] = each
-    return declared
 
 
 def _add_named_expressions(
@@ -257,7 +194,7 @@ def _add_named_expressions(
                 rows, is_known = _rows(each.program, own), each.hold_only(inputs)
                 named |= {name: rows[row] for name, row in each.rows.items() if is_known[row]}
             block = model.scenario[tree.labels[scenario]]
-            members = _declare(block, list(map(path, named)), pyo.Expression)
+            members = declare(block, list(map(path, named)), pyo.Expression)
             for member, (name, expression) in zip(members, named.items(), strict=True):
                 member.expr, added[scenario, name] = expression, member
     return added
@@ -316,6 +253,6 @@ def _add_constraints(extensive: Extensive, model: Any, bodies: list[Any]) -> Non
         relations.setdefault(scenario, {})[name] = relation
     for scenario, by_name in relations.items():
         block = model if scenario is None else model.scenario[labels[scenario]]
-        block.constraints = pyo.Constraint(_set(by_name))
+        block.constraints = pyo.Constraint(set_of(by_name))
         for name, relation in by_name.items():
             block.constraints[name] = relation

@@ -10,7 +10,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.balls.base import Ball
-from pyomo_ddro.errors import InfeasibleError, InputError
+from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.tree import ScenarioTree
 from pyomo_ddro.runtime.context import Context
 from pyomo_ddro.solving.solve import solve_in
@@ -25,17 +25,19 @@ def solve_required(tree: ScenarioTree, ball: Ball, nested: bool, context: Contex
     return _solved(_written(tree, ball, nested), context)
 
 
-def best_within_limits(
+def best_recourse(
     tree: ScenarioTree, x: Array, ball: Ball, nested: bool, context: Context
 ) -> ProgramResult:
-    """The best recourse for a first stage. A limit out of reach moves to what is reached."""
-    written = _written(tree, ball, nested)
-    for column, value in zip(written.extensive.first_stage, x.tolist(), strict=True):
-        written.terms[column].bounds = value, value
-    try:
-        return _solved(written, context)
-    except InfeasibleError:
-        model, limits = written.model, limits_of(tree)
+    """The best recourse for a first stage that meets all the requirements, if there is one."""
+    return _solved(_written(tree, ball, nested, x), context)
+
+
+def nearest_recourse(
+    tree: ScenarioTree, x: Array, ball: Ball, nested: bool, context: Context
+) -> ProgramResult:
+    """The best recourse for a first stage, once each limit out of reach is moved within it."""
+    written = _written(tree, ball, nested, x)
+    model, limits = written.model, limits_of(tree)
     model.limits.deactivate()
     for limit in limits:
         risk = written.required[limit.name]
@@ -48,13 +50,20 @@ def best_within_limits(
     return _solved(written, context)
 
 
-def _written(tree: ScenarioTree, ball: Ball, nested: bool) -> ExtensiveModel:
+def _written(
+    tree: ScenarioTree, ball: Ball, nested: bool, x: Array | None = None
+) -> ExtensiveModel:
     if nested and tree.stage_count > 2:
         raise InputError(
             "Chance constraints and limits apply to whole paths, so the plan cannot also be "
             "the best at every node. Leave out nested=True."
         )
-    return ExtensiveModel(tree, ball, nested=False)
+    written = ExtensiveModel(tree, ball, nested=False)
+    for column, value in (
+        () if x is None else zip(written.extensive.first_stage, x.tolist(), strict=True)
+    ):
+        written.terms[column].bounds = value, value
+    return written
 
 
 def _solved(written: ExtensiveModel, context: Context) -> ProgramResult:

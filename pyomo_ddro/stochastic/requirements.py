@@ -12,7 +12,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ddro.arrays import Indices, Mask
 from pyomo_ddro.balls.base import Ball
-from pyomo_ddro.component.chance import checked_level
+from pyomo_ddro.component.chance_node import checked_level
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.chance import LEVEL_SLACK
 from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, Varying

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from pyomo.core.expr import identify_mutable_parameters, identify_variables
 
 from pyomo_ddro.balls.params import guard
 from pyomo_ddro.balls.worst_case_cvar import WorstCaseCVaR
-from pyomo_ddro.component.chance import ChanceConstraint, UndualizedChance, chance_node
+from pyomo_ddro.component.chance import ChanceConstraint
+from pyomo_ddro.component.chance_node import UndualizedChance, chance_node
 from pyomo_ddro.component.expectation import Expectation
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.components import active, blocks
@@ -37,6 +38,22 @@ def chance_constraints(model: Any) -> Iterator[Any]:
                     )
                     if chance_node(member) is not None and (member.active or is_live):
                         yield member
+
+
+@contextmanager
+def as_declared(model: Any) -> Iterator[None]:
+    """For a while, let each chance constraint that was written out stand in place of its Block.
+
+    The Block's numbers rest on Params and bounds that may have changed since.
+    """
+    with ExitStack() as undo:
+        for member in [member for member in chance_constraints(model) if not member.active]:
+            block = member.parent_component()._written[member.index()]
+            undo.callback(block.activate)
+            block.deactivate()
+            undo.callback(member.deactivate)
+            member.activate()
+        yield
 
 
 def write_out(members: Sequence[Any], model: Any, undo: ExitStack) -> list[Any]:
@@ -65,7 +82,7 @@ def write_out(members: Sequence[Any], model: Any, undo: ExitStack) -> list[Any]:
 
 def _block(node: Any, model: Any) -> Any:
     block, definition = pyo.Block(concrete=True), node.definition
-    if definition.approximation and pyo.value(definition.probability) > 0:
+    if definition.approximation and 0 < pyo.value(definition.probability) < 1:
         _write_cvar(block, node)
     else:
         _write_exact(block, node, model)

@@ -47,7 +47,9 @@ def dualize(model: Any, targets: Sequence[Any] | None, form: str, assume_sound: 
                 owner, forms = usage.node.definition.owner, usage.node.definition.ball.forms
                 # A chance constraint's own dual is the simplest that its ball has.
                 is_added = any(owner is each for each in added)
-                simplest = "linear" if "linear" in forms else form if form in forms else forms[0]
+                simplest = (
+                    "linear" if "linear" in (form, *forms) else form if form in forms else forms[0]
+                )
                 rewriter.dualize(usage, simplest if is_added else form)
         rewriter.relink(
             [root for usage in chosen for root in usage.roots if root.ctype in ROOT_TYPES]

@@ -79,6 +79,7 @@ def indicators(chance: Chance, program: Program, name: Callable[[int], str | Non
     ranges = with_kernel_ranges(program, *implied_bounds(program))
     implied = -_most(slopes[firsts], *ranges)
     is_loose = (floors == -np.inf) & (implied < np.array([heights[run[0]] for run in runs]))
+    is_loose &= np.diff(slopes.indptr)[firsts] > 0  # a row without variables is its own bound
     is_cheap = is_loose.sum() * rows.shape[0] * len(np.unique(slopes.indices)) <= _MOST_COMPARED
     if len(loose := np.flatnonzero(is_loose & (is_cheap | (implied == -np.inf)))):
         compared = _Comparison(
@@ -216,21 +217,27 @@ class _Builder:
         self._z = np.zeros(scenarios, np.intp)  # each scenario's column, once it has one
         self._groups: list[tuple[Indices, Array]] = []
         self._others: list[tuple[Indices, Array]] = []
-        self._links: list[
-            Indices
-        ] = []  # pairs of columns, of which the first is at most the second
+        #: Pairs of binaries, of which the first is at most the second. −c stands for 1 − column c.
+        self._links: list[Indices] = []
 
     def add_group(self, heights: Array, scenarios: Indices) -> None:
         """Add a group with these scenarios' falling heights, and then one that always holds."""
         new = scenarios[self._z[scenarios] == 0]
         self._z[new] = self._new(len(new))
         z = self._z[scenarios]
-        steps = np.append(z[:1], self._new(len(z[1:])))  # step i is taken only if all to i fail
+        # Step i is taken only if all scenarios to i fail. The row is written from the height that
+        # is nearest to 0, so that a huge one never has to cancel.
+        pivot = int(abs(heights).argmin())
+        steps = np.append(z[:1], self._new(len(z[1:]))) if pivot == 0 else self._new(len(z))
+        signs, first = np.where(np.arange(len(z)) < pivot, -1, 1), int(pivot == 0)
+        taken = signs * steps
         self._links += [
-            np.column_stack([steps[1:], z[1:]]),
-            np.column_stack([steps[1:], steps[:-1]]),
+            np.column_stack([taken[first:], z[first:]]),
+            np.column_stack([taken[1:], taken[:-1]]),
         ]
-        self._groups.append((np.append(0, steps), np.append(heights[0], np.diff(heights))))
+        self._groups.append(
+            (np.append(0, steps), np.append(heights[pivot], signs * np.diff(heights)))
+        )
 
     def add_budget(self, weights: Array, budget: float) -> None:
         """Limit the reference probability of the scenarios that fail."""
@@ -246,8 +253,12 @@ class _Builder:
     def finish(self, slopes: Sparse, has_budget: bool) -> Indicators:
         """The formulation, given each group's variable part."""
         end, pairs = self._end, np.concatenate([np.zeros((0, 2), np.intp), *self._links])
-        entries = np.tile([1.0, -1.0], len(pairs)), pairs.ravel(), np.arange(0, pairs.size + 1, 2)
-        links = sparse.csr_array(entries, (len(pairs), end))
+        signs = np.sign(pairs) * [1.0, -1.0]
+        values = np.column_stack([(pairs < 0) @ [1.0, -1.0], signs]).ravel()
+        columns = np.column_stack([0 * pairs[:, 0], abs(pairs)]).ravel()
+        links = sparse.csr_array(
+            (values, columns, np.arange(0, len(values) + 1, 3)), (len(pairs), end)
+        )
         groups = widen(slopes, end) + self._matrix(self._groups)
         rows = stack([groups, links, self._matrix(self._others)], end)
         rows.eliminate_zeros()

@@ -114,10 +114,29 @@ def test_a_transformed_constraint_is_not_solved_with_old_data():
     dualize = pyo.TransformationFactory("ddro.dualize").apply_to
     dualize(m := stock())
     m.extra = 2
-    with pytest.raises(ddro.InfeasibleError, match="dualize_again_after_changing_data"):
-        ddro.solve(m)
+    assert ddro.solve(m).objective == pytest.approx(10) and not m.met.active
+    results = pyo.SolverFactory("highs").solve(m, load_solutions=False)
+    assert not pyo.check_optimal_termination(results)
     dualize(m)
-    assert ddro.solve(m).objective == pytest.approx(10)
+    pyo.SolverFactory("highs").solve(m)
+    assert m.x.value == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("needs", "yields", "best"),
+    [
+        ([*range(1, 10), 1e12], [1] * 10, 8),
+        ([*range(1, 9), 900, 1e15], [1] * 10, 8),
+        ([1] * 10, [0, 0, 1, 2, 4, 5, 6, 7, 8, 9], 1),
+    ],
+)
+def test_scenarios_that_can_hardly_hold(needs, yields, best):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, None))
+    m.cost = pyo.Objective(expr=m.x)
+    rows = [(need, share * m.x, None) for need, share in zip(needs, yields, strict=True)]
+    m.met = ChanceConstraint(rows, probability=0.8, ball=MEAN)
+    assert ddro.solve(m).objective == pytest.approx(best)
 
 
 @pytest.mark.parametrize("name", ["highs", "appsi_highs", "scip_direct", "ddro.ipopt"])

@@ -166,3 +166,13 @@ def test_a_program_with_abs_has_true_costs():
     plan = result.decisions["plan"]
     costs = [max(d - plan, 0) + 0.6 * plan + d for d in needs]
     assert list(result.report.costs.values()) == pytest.approx(costs)
+
+
+@pytest.mark.parametrize("need", [1e12, 1e15])
+def test_a_small_saving_beside_a_huge_one_is_not_lost(need):
+    m = pyo.ConcreteModel()
+    m.x, m.w = pyo.Var(bounds=(0, None)), pyo.Var([1, 2], domain=pyo.Binary)
+    m.meet = pyo.Constraint(expr=m.x + (need - 9) * m.w[1] + m.w[2] >= need)
+    m.order = pyo.Constraint(expr=m.w[2] <= m.w[1])
+    m.cost = pyo.Objective(expr=m.x)
+    assert ddro.solve(m).objective == pytest.approx(8)

@@ -24,7 +24,7 @@ from pyomo_ddro.program.reader import Reading
 from pyomo_ddro.program.risk import Risk
 from pyomo_ddro.reductions.duals import read_dual
 from pyomo_ddro.solvers.highs import linear_program
-from pyomo_ddro.solving.reading import ModelNames, read_problem
+from pyomo_ddro.solving.reading import ModelNames, read_as_written
 from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, ROUNDING
 from pyomo_ddro.transformation.dual import SIGN_GUARD
 from pyomo_ddro.verification.sizes import unit_sizes
@@ -264,7 +264,7 @@ def _exact(model: Any) -> tuple[Problem, Reading] | None:
     if not duals or not all(dual.is_intact() for dual in duals):
         return None
     with suppress(InputError):  # such as a use of an Expectation that only its dual makes sense of
-        problem, reading = read_problem(model, assume_sound=True, takes_sos=False)
+        problem, reading = read_as_written(model, assume_sound=True, takes_sos=False)
         theirs = {id(x) for dual in duals for x in dual.block.component_data_objects(pyo.Var)}
         if theirs.isdisjoint(map(id, reading.variables.values())):
             return (problem, reading) if all(map(_dual, problem.risks)) else None
