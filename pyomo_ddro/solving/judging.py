@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ddro.arrays import Array
 from pyomo_ddro.errors import InfeasibleError, SolveError, UnboundedError
+from pyomo_ddro.program.bounds import implied_bounds
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem
 from pyomo_ddro.program.reader import Reading
@@ -19,7 +20,7 @@ from pyomo_ddro.solving.options import context_of
 from pyomo_ddro.solving.plan import has_own_solver
 from pyomo_ddro.solving.reading import read_problem
 from pyomo_ddro.solving.solve import Result, result_of
-from pyomo_ddro.tolerances import FEASIBILITY, PROMISE
+from pyomo_ddro.tolerances import FEASIBILITY, OPTIMALITY, PROMISE
 from pyomo_ddro.verification import verifier
 from pyomo_ddro.verification.audit import require_faithful
 from pyomo_ddro.verification.verifier import Verdict
@@ -30,6 +31,8 @@ _LEEWAY = PROMISE - FEASIBILITY
 _GAP_SHARE = 0.01
 # An optimum of 0 has no size. Another solver may miss it by this many times what ours may.
 _AT_ZERO = 10
+# Relaxed bounds may gain this many times the allowed error, which is about the promise.
+_OUTSIDE = 3
 
 
 def verify(model: Any, *, gap: float | None = None) -> Result:
@@ -49,7 +52,7 @@ def verify(model: Any, *, gap: float | None = None) -> Result:
     context = context_of(gap=gap)
     gap = context.options.gap
     problem, reading = read_problem(model, assume_sound=False, takes_sos=True)
-    held = verdict = _judged(problem, _values(problem, reading))
+    held = verdict = _judged(problem, point := _values(problem, reading))
     if not held.is_feasible:
         # In "risk ≤ t", a miss is an error in t. Whether that matters depends on the objective.
         verdict = _judged(problem, starting_state(problem.with_columns(start=held.point)).point)
@@ -65,20 +68,45 @@ def verify(model: Any, *, gap: float | None = None) -> Result:
             raise
         except SolveError as error:
             raise SolveError(f"The values are feasible, but may not be optimal. {error}") from None
-    at_zero = _AT_ZERO if best.accuracy.furthest is not None else 1
-    if abs(verdict.objective - held.objective) > at_zero * best.allowed or not (
-        held.is_feasible or verdict.objective != held.objective
-    ):
+    slack = _slack(best) if gap is None else max(_slack(best), gap * abs(best.objective))
+    if abs(verdict.objective - held.objective) > slack:
         raise SolveError(_violation(held))
+    # The verifier has moved the values into their bounds, which solvers may relax.
+    unmoved = problem.at(np.where(problem.program.columns.integer, held.point, point))
+    if unmoved is not None and held.objective - unmoved.objective > _OUTSIDE * slack:
+        column = int(abs(unmoved.point - held.point)[list(reading.variables)].argmax())
+        raise SolveError(
+            f"The values are not feasible: '{[*reading.variables.values()][column].name}' is just "
+            f"outside its bounds, which gains {held.objective - unmoved.objective:.2g}. Tighten "
+            "the solver's tolerances, such as with IPOPT's bound_relax_factor=0."
+        )
     # Two errors of OPTIMALITY each, the optimum's and the point's beside it, keep the promise.
     bound = best.objective if gap is None else best.bound
-    if at_zero > 1 and bound is not None and bound < verdict.objective:
-        bound = min(bound + _AT_ZERO * best.accuracy.allowed, verdict.objective)
+    if best.accuracy.furthest is not None and bound is not None and bound < verdict.objective:
+        bound = min(bound + slack, verdict.objective)
     candidate = replace(best.for_point(verdict.point), bound=bound)
     verdict = verifier.verify(problem, candidate, gap, _LEEWAY)
     if not verdict.is_optimal or (gap is None and verdict.error > best.accuracy.of_decisions):
         raise SolveError(_distance(verdict, best))
     return replace(result_of(replace(verdict, bound=best.bound)), solver="verify")
+
+
+def _slack(best: Verdict) -> float:
+    """By how much an objective may differ from the optimum."""
+    problem, sizes, extents = best.problem, best.sizes, best.accuracy.furthest
+    if extents is None or sizes is None:
+        return min(best.allowed, best.accuracy.of_decisions / _OUTSIDE)
+    slack = _AT_ZERO * best.allowed
+    if not (problem.is_linear and problem.risks):
+        return slack
+    # A variable that only caps a risk has no unit, so the costs' own slopes must say what is small.
+    lower, upper = implied_bounds(problem.program)
+    extents = np.minimum(extents, upper - lower)
+    changes = max(
+        float(risk.input_sizes(risk.reference, best.point) @ (sizes.slopes[rows] @ extents))
+        for risk, rows in zip(problem.risks, sizes.inputs, strict=True)
+    )
+    return min(slack, OPTIMALITY * changes) if changes else slack
 
 
 def _values(problem: Problem, reading: Reading) -> Array:

@@ -52,3 +52,21 @@ def test_a_nonlinear_integer_model_is_only_found_feasible():
     assert ddro.verify(model(2, pyo.Integers)).status == "feasible"
     with pytest.raises(ddro.SolveError, match="not in its domain"):
         ddro.verify(model(2.5, pyo.Integers))
+
+
+def test_a_gain_from_a_relaxed_bound_is_refused():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(9998, 10002))
+    m.objective = pyo.Objective(expr=10000 - m.x)
+    m.x.set_value(10002.0001, skip_validation=True)
+    with pytest.raises(ddro.SolveError, match="'x' is just outside its bounds"):
+        ddro.verify(m)
+
+
+def test_an_optimum_of_0_is_judged_in_the_costs_units():
+    m = pyo.ConcreteModel()
+    m.x, m.t = pyo.Var(bounds=(0, 1), initialize=0.01), pyo.Var(initialize=1e-8)
+    m.risk = ddro.Expectation([1e-6 * m.x], ball=ddro.L2Ball(0))
+    m.cap, m.objective = pyo.Constraint(expr=m.risk <= m.t), pyo.Objective(expr=m.t)
+    with pytest.raises(ddro.SolveError, match="not optimal"):
+        ddro.verify(m)
