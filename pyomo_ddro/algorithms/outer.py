@@ -23,7 +23,7 @@ from pyomo_ddro.balls.shortcuts import Restriction
 from pyomo_ddro.program.candidate import Candidate, Status
 from pyomo_ddro.program.problem import Problem, State
 from pyomo_ddro.program.program import first_row
-from pyomo_ddro.reductions.balancing import TYPICAL_QUANTITY, balanced, cost_unit
+from pyomo_ddro.reductions.balancing import TYPICAL_QUANTITY, balanced
 from pyomo_ddro.reductions.big_m import folded
 from pyomo_ddro.reductions.duals import Duals, hull, in_full, restricted
 from pyomo_ddro.reductions.scaling import Scaling, padded
@@ -172,7 +172,7 @@ class _Rounds:
         duals = Duals(restrictions, self._state, risk_units, origins, forms)
         program = duals.apply(problem)
         costs = first_row(folded(program).rows) * padded(columns, len(program.columns))
-        scaling.rows[0] = cost_unit(costs[1:])
+        scaling.rows[0] = units.objective_unit(costs[1:], self.verdict)
         return duals.invert(branch_and_bound(program, scaling, solver, self._context))
 
     def _part(self, k: int, is_whole: bool) -> Restriction:

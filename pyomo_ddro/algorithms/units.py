@@ -8,7 +8,7 @@ from scipy import sparse
 from pyomo_ddro.algorithms.branching import BIG
 from pyomo_ddro.arrays import Array, power_of_two, row_max
 from pyomo_ddro.program.problem import Problem
-from pyomo_ddro.reductions.balancing import NOISE, TYPICAL_QUANTITY
+from pyomo_ddro.reductions.balancing import NOISE, TYPICAL_QUANTITY, cost_unit
 from pyomo_ddro.reductions.scaling import Scaling
 from pyomo_ddro.tolerances import SOLVER_TOLERANCE
 from pyomo_ddro.verification.sizes import Sizes, unit_sizes
@@ -59,6 +59,15 @@ def risk_unit(problem: Problem, k: int, columns: Array, last: Verdict | None) ->
     # A search over integers lowers the penalties. An LP keeps them, and must resolve them too.
     least = 0 if problem.has_integers else SOLVER_TOLERANCE * sizes.max()
     return float(power_of_two(max(small, least)))
+
+
+def objective_unit(costs: Array, last: Verdict | None) -> float:
+    """What the objective is measured in. A search over integers must resolve the allowed error."""
+    unit = cost_unit(costs)
+    if last is None or not (last.is_feasible and last.problem.has_integers and last.allowed):
+        return unit
+    needed = float(power_of_two(last.allowed / (10 * SOLVER_TOLERANCE)))
+    return float(np.clip(needed, unit / _ORDINARY, unit))
 
 
 def risk_origin(problem: Problem, k: int, last: Verdict | None) -> float:

@@ -66,7 +66,11 @@ def _frame(frame: Any, find: Finder) -> Wide:
     if frame.index.nlevels > 1 and any(_is_whole(find(c.name), c) for c in columns):
         return _pivoted(frame.index, columns, find)
     labels: Sequence[Any] = range(len(frame))
-    if not len(frame) or frame.index.dtype.kind != "i" or (frame.index != labels).any():
+    if (
+        not len(frame)
+        or frame.index.dtype.kind != "i"
+        or (frame.index != np.arange(len(frame))).any()
+    ):
         labels = checked_labels(frame.index.tolist())
     wide = Wide(labels, columns, {None: frame.index.name})
     for name in {column.name: None for column in columns if column.key}:

@@ -134,7 +134,7 @@ def test_a_bad_table_is_named(table, message):
     model.steady, model.most = pyo.Param(initialize=1), pyo.Param(mutable=True, initialize=99)
     model.bake["bread"].setub(model.most)
     with pytest.raises(InputError, match=message):
-        StochasticProgram.from_data(model, ["bake"], table)
+        StochasticProgram.from_data(model, ["bake"], table).solve(DensityRatioBall(0))
 
 
 def test_first_stage_data_may_stand_in_the_table_if_they_agree(caplog):
