@@ -15,6 +15,7 @@ from pyomo_ddro.verification.sizes import Sizes, unit_sizes
 from pyomo_ddro.verification.verifier import Verdict
 
 _ORDINARY = 2.0**10  # scale factors within this of 1 gain nothing over the user's own units
+_DEAREST = 1e12  # a larger scaled cost would leave a solver too few digits for the others
 _COST_RANGE = 1e3  # how far below the lower quartile a cost coefficient still sets the unit
 
 
@@ -66,8 +67,8 @@ def objective_unit(costs: Array, last: Verdict | None) -> float:
     unit = cost_unit(costs)
     if last is None or not (last.is_feasible and last.problem.has_integers and last.allowed):
         return unit
-    needed = float(power_of_two(last.allowed / (10 * SOLVER_TOLERANCE)))
-    return float(np.clip(needed, unit / _ORDINARY, unit))
+    needed = max(last.allowed / (10 * SOLVER_TOLERANCE), abs(costs).max(initial=0) / _DEAREST)
+    return min(unit, float(power_of_two(needed)))
 
 
 def risk_origin(problem: Problem, k: int, last: Verdict | None) -> float:

@@ -79,6 +79,14 @@ def test_a_large_penalty(penalty, place, domain, ball):
     assert found == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_large_penalty_on_a_binary():
+    m = pyo.ConcreteModel()
+    m.x, m.miss = pyo.Var(range(3), domain=pyo.Binary), pyo.Var(domain=pyo.Binary)
+    m.fits = pyo.Constraint(expr=sum(m.x.values()) <= 2)
+    costs = [-(0.2 * m.x[0] + 0.5 * m.x[1] + 0.7 * m.x[2])] * 2
+    assert solve(minimising(m, costs, plus=1e12 * m.miss)).objective == pytest.approx(-1.2)
+
+
 def test_a_windfall_far_below_the_tail():
     m = pyo.ConcreteModel()
     m.x = pyo.Var()
