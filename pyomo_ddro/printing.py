@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 _CELL_WIDTH = 40
+_LISTED = 10  # names that an error offers
 #: By column name, a width for text that says more than a label does.
 _WIDTHS = {"error": 100, "note": 100}
 
@@ -21,6 +22,11 @@ def label_text(label: Any) -> str:
     if isinstance(label, datetime.datetime) and not (label.second or label.microsecond):
         return label.strftime("%Y-%m-%d %H:%M" if label.hour or label.minute else "%Y-%m-%d")
     return str(label)
+
+
+def choices_text(names: Sequence[str]) -> str:
+    """The sentence by which an error offers the names that would do."""
+    return f"Choose from {', '.join(map(repr, names[:_LISTED]))}{', ...' * (len(names) > _LISTED)}."
 
 
 def text_table(columns: Columns, notes: Sequence[str] = ()) -> str:

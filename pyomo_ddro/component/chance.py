@@ -17,6 +17,7 @@ from pyomo_ddro.component.chance_node import (
     UndualizedChance,
     chance_node,
     checked_level,
+    require_approximation,
 )
 from pyomo_ddro.component.chance_report import ChanceReport
 from pyomo_ddro.component.expectation import checked_ball
@@ -76,8 +77,7 @@ class ChanceConstraint(pyo.Constraint):
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
-        if approximation not in (None, "cvar"):
-            raise InputError(f"approximation is {approximation!r}. Give 'cvar', or leave it out.")
+        require_approximation(approximation)
         pyo.Constraint.__init__(self, *([] if index is None else [index]), name=name, doc=doc)
         given = (rule, probability, ball, scenarios, reference)
         self._given: Any = [list(each) if isinstance(each, Iterator) else each for each in given]

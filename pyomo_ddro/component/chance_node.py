@@ -122,6 +122,11 @@ def report_of(chance: Chance, point: Array) -> ChanceReport:
     )
 
 
+def require_approximation(approximation: Any) -> None:
+    if approximation not in (None, "cvar"):
+        raise InputError(f"approximation is {approximation!r}. Give 'cvar', or leave it out.")
+
+
 def checked_level(probability: Any) -> float:
     if not (isinstance(probability, int | float | np.number) and 0 <= probability <= 1):
         raise InputError(f"The probability is {probability}. Give one from 0 to 1, such as 0.95.")

@@ -54,7 +54,8 @@ def with_named_solver(
     if has_both and (options.form or not problem.round_risks):
         yield in_full
     else:
-        yield from [partial(_unless_refused, algorithm=in_full)] * has_both
+        if has_both:
+            yield partial(_unless_refused, algorithm=in_full)
         yield by_polytopes
 
 

@@ -15,10 +15,10 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
 
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.printing import choices_text
 
 _KINDS = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Block)
 _COLON = re.compile(r"(?<=[\[,]) *: *(?=[\],])")  # a slice, which Pyomo writes with a star
-_LISTED = 10  # names that an error offers
 
 
 class Finder:
@@ -76,10 +76,10 @@ class Finder:
         for item in [given] if is_single or not isinstance(given, Iterable) else given:
             members = list(_members(self(item)))
             if not all(isinstance(member, VarData) for member in members):
-                known = [f"'{var.name}'" for var in self.model.component_objects(pyo.Var)]
+                known = [var.name for var in self.model.component_objects(pyo.Var)]
                 raise InputError(
-                    f"{argument} has '{item!s:.60}', which is no Var of the model. Choose from "
-                    f"{', '.join(known[:_LISTED])}{', ...' * (len(known) > _LISTED)}."
+                    f"{argument} has '{item!s:.60}', which is no Var of the model. "
+                    f"{choices_text(known)}"
                 )
             variables += members
         return list({id(variable): variable for variable in variables}.values())

@@ -12,14 +12,13 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ddro.arrays import Indices, Mask
 from pyomo_ddro.balls.base import Ball
-from pyomo_ddro.component.chance_node import checked_level
+from pyomo_ddro.component.chance_node import checked_level, require_approximation
 from pyomo_ddro.errors import InputError
+from pyomo_ddro.printing import choices_text
 from pyomo_ddro.program.chance import LEVEL_SLACK
 from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree, Varying
 from pyomo_ddro.stochastic.measures import require_ball
 from pyomo_ddro.tolerances import PROMISE
-
-_LISTED = 10  # names that an error offers
 
 
 @dataclass(frozen=True)
@@ -62,8 +61,7 @@ def with_chance(
     """The tree in which the named constraints may fail."""
     if ball is not None:
         require_ball(ball)
-    if approximation not in (None, "cvar"):
-        raise InputError(f"approximation is {approximation!r}. Give 'cvar', or leave it out.")
+    require_approximation(approximation)
     is_single = isinstance(constraints, str | IndexedComponent_slice) or hasattr(
         constraints, "ctype"
     )
@@ -80,7 +78,9 @@ def with_chance(
     for name in names:
         if not (found := [r for r in known if r == name or r.startswith((f"{name}[", f"{name}."))]):
             choices = list({row.partition("[")[0]: None for row in known})
-            raise InputError(f"The model has no active constraint '{name}'. {_offer(choices)}")
+            raise InputError(
+                f"The model has no active constraint '{name}'. {choices_text(choices)}"
+            )
         rows.update(found)
     for other in chances_of(tree):
         for row in sorted(rows & other.rows)[:1]:
@@ -107,7 +107,9 @@ def with_limit(tree: ScenarioTree, given: Any, lower: Any, upper: Any, ball: Any
     every = [*tree.sets[0].column_names, *(n for each in components.values() for n in each.names)]
     if name not in components and name not in every:
         choices = list(components) or list(filter(None, every))
-        raise InputError(f"The model has no Var or named Expression '{name}'. {_offer(choices)}")
+        raise InputError(
+            f"The model has no Var or named Expression '{name}'. {choices_text(choices)}"
+        )
     taken, added = {each.name for each in tree.requirements}, []
     for member in components[name].names if name in components else [name]:
         for sign, value in sides.items():
@@ -157,7 +159,3 @@ def margin(requirement: ChanceRequirement | Limit, report: Any) -> float:
     if isinstance(requirement, Limit):
         return requirement.sign * (requirement.value - value) + PROMISE * max(abs(value), 1)
     return value - requirement.probability + LEVEL_SLACK
-
-
-def _offer(names: Sequence[str]) -> str:
-    return f"Choose from {', '.join(map(repr, names[:_LISTED]))}{', ...' * (len(names) > _LISTED)}."

@@ -12,13 +12,13 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo_ddro.arrays import Array, Indices
 from pyomo_ddro.errors import InputError
 from pyomo_ddro.extras import import_extra
+from pyomo_ddro.printing import choices_text
 from pyomo_ddro.program.tree import ScenarioSet, ScenarioTree
 from pyomo_ddro.stochastic.catalog import Catalog, Component
 from pyomo_ddro.stochastic.members import as_tuple
 
 #: From a scenario set's number, the values of its columns, with a row for each member.
 Solutions = Callable[[int], Array]
-_LISTED = 10  # names that an error offers
 
 
 def labelled_values(tree: ScenarioTree, x: Array, solutions: Solutions, given: Any) -> Any:
@@ -39,8 +39,7 @@ def labelled_values(tree: ScenarioTree, x: Array, solutions: Solutions, given: A
     if not parts:
         known = list(next(_catalogs(tree, tree.sets[0]))[1].components)
         raise InputError(
-            f"The model has no Var or named Expression {name!r}. Choose from "
-            f"{', '.join(map(repr, known[:_LISTED]))}{', ...' * (len(known) > _LISTED)}."
+            f"The model has no Var or named Expression {name!r}. {choices_text(known)}"
         )
     _, component, _, _, catalog = parts[0]
     keys = list({key: None for part in parts for key in part[1].keys})

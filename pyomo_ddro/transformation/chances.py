@@ -20,7 +20,7 @@ from pyomo_ddro.errors import InputError
 from pyomo_ddro.program.components import active, blocks
 from pyomo_ddro.program.reader import Reader
 from pyomo_ddro.program.translate import Translator
-from pyomo_ddro.solvers.pyomo_solver.writing import as_expressions
+from pyomo_ddro.solvers.pyomo_solver.writing import as_expressions, with_kernels
 from pyomo_ddro.transformation.indicators import indicators
 
 
@@ -114,10 +114,7 @@ def _write_exact(block: Any, node: UndualizedChance, model: Any) -> None:
     program, chance = reading.program, node.as_numbers(reading.extras[0])
     found = indicators(chance, program, lambda c: getattr(reading.variables.get(c), "name", None))
     block.fails = pyo.Var(range(found.count), domain=pyo.Binary)
-    terms = {0: 1.0, **reading.variables}
-    for family in program.families:
-        outputs = family.kernel.expressions(as_expressions(family.inputs, terms))
-        terms.update(zip(family.columns.tolist(), outputs, strict=True))
+    terms = with_kernels(program.families, {0: 1.0, **reading.variables})
     terms.update(enumerate(block.fails.values(), len(program.columns)))
     block.rows = pyo.ConstraintList()
     for row in as_expressions(found.rows, terms):

@@ -15,7 +15,7 @@ from pyomo.core.expr import SumExpression, polynomial_degree
 
 from pyomo_ddro.arrays import Array, Sparse
 from pyomo_ddro.errors import InputError
-from pyomo_ddro.program.program import Columns, Program, selector
+from pyomo_ddro.program.program import Columns, Family, Program, selector
 from pyomo_ddro.walking import walking
 
 
@@ -80,8 +80,12 @@ def _columns(program: Program, model: Any) -> dict[int, Any]:
     )
     for j, variable in model.x.items():
         variable.set_value(float(columns.start[j]), skip_validation=True)
-    values: dict[int, Any] = {0: 1.0, **model.x}
-    for family in program.used_families:
+    return with_kernels(program.used_families, {0: 1.0, **model.x})
+
+
+def with_kernels(families: Sequence[Family], values: dict[int, Any]) -> dict[int, Any]:
+    """Add the kernels' outputs to the columns' expressions, in place, and return those."""
+    for family in families:
         outputs = family.kernel.expressions(as_expressions(family.inputs, values))
         values.update(zip(family.columns.tolist(), outputs, strict=True))
     return values
